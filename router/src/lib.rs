@@ -1,0 +1,1 @@
+//! Every packet decision of the gateway, for the kernel and for host tests.

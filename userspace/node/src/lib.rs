@@ -1,0 +1,1 @@
+//! What every role of a Holdline node shares.
