@@ -1,0 +1,60 @@
+//! An SCTP echo server for tests and benchmarks, alone or as one of a pair.
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use holdline_sctp_pair::{Echo, Pair, PairConfig};
+
+/// Echoes SCTP messages, and prints its role each time that it changes.
+#[derive(Parser)]
+struct Arguments {
+    /// The SCTP address to serve
+    #[arg(long, value_name = "ADDR:PORT")]
+    listen: SocketAddr,
+    /// Our UDP address for the link to the partner
+    #[arg(long, value_name = "ADDR:PORT", requires_all = ["partner", "secret_file"])]
+    link: Option<SocketAddr>,
+    /// The partner's --link
+    #[arg(long, value_name = "ADDR:PORT", requires = "link")]
+    partner: Option<SocketAddr>,
+    /// A file of 64 hex digits, the same for both
+    #[arg(long, value_name = "FILE", requires = "link")]
+    secret_file: Option<PathBuf>,
+    /// Multiply the silences that the pair tolerates, for a loaded machine
+    #[arg(long, value_name = "FACTOR", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    patience: u32,
+    /// Carry on alone only on evidence that the partner's process has ended
+    #[arg(long)]
+    strict: bool,
+}
+
+fn read_key(path: &Path) -> Result<[u8; 32]> {
+    Ok(holdline_node::Secret::load(path)?.derive("sctp echo pair"))
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    let mut config = match arguments.link.zip(arguments.partner) {
+        Some((link, partner)) => PairConfig::new(arguments.listen, link, partner),
+        None => PairConfig::lone(arguments.listen),
+    };
+    config.strict = arguments.strict;
+    let silences: [&mut Duration; 3] =
+        [&mut config.takeover_after, &mut config.alone_after, &mut config.start_after];
+    for silence in silences {
+        *silence *= arguments.patience;
+    }
+    let key = arguments.secret_file.as_deref().map(read_key).transpose()?.unwrap_or_default();
+    let (pair, _outputs) = Pair::start(config, key, Echo::default)?;
+    let mut role = pair.role();
+    loop {
+        let current = *role.borrow_and_update();
+        writeln!(std::io::stdout(), "{current}")?;
+        role.changed().await.context("the terminator has stopped")?;
+    }
+}
