@@ -1,0 +1,110 @@
+//! The `holdline` command. It only wires the other crates together; see [`roles`].
+
+mod daemon;
+mod lab;
+pub mod roles;
+mod signals;
+mod verbs;
+mod wiring;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use holdline_node::control::Client;
+use holdline_node::{ConfigError, ConfigFile, NodeConfig, RoleError, describe};
+
+pub use daemon::{Event, run_daemon};
+pub use wiring::Wiring;
+
+/// How a command went. An error is printed with its causes, and the exit status is 1.
+pub type Outcome = Result<(), RoleError>;
+
+/// Keeps connections and sessions alive when the machines behind them die
+#[derive(Debug, Parser)]
+#[command(name = "holdline", version)]
+struct Cli {
+    #[command(flatten)]
+    invocation: Invocation,
+    #[command(subcommand)]
+    verb: Verb,
+}
+
+/// The options that every command takes.
+#[derive(Debug, clap::Args)]
+#[command(about = None, long_about = None)]
+pub struct Invocation {
+    /// The config file
+    #[arg(short, long, global = true, value_name = "FILE", display_order = 100)]
+    #[arg(default_value = holdline_node::config::DEFAULT_PATH)]
+    pub config: PathBuf,
+}
+
+impl Invocation {
+    /// The config file, read but not yet checked.
+    pub fn file(&self) -> Result<ConfigFile, ConfigError> {
+        ConfigFile::load(&self.config)
+    }
+
+    /// A client for the daemon that the config file describes. Only `[node]` need be right.
+    pub fn client(&self) -> Result<Client, ConfigError> {
+        Ok(Client::new(NodeConfig::load(&self.file()?)?.run_dir))
+    }
+}
+
+#[derive(Debug, Subcommand)]
+enum Verb {
+    /// Build a lab, run traffic, break things, verify and clean up; with no kind, every demo in turn
+    Demo,
+    /// Keep a lab standing for your own tools
+    Lab(lab::LabArgs),
+    /// Validate the config file, touching nothing
+    Check,
+    /// Run every role that the config file has a table for
+    Run,
+    /// Show what the daemon is doing; fails when none answers
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Have the daemon read its config file again, as SIGHUP does
+    Reload,
+    /// Remove what a stopped daemon left in the kernel to keep traffic flowing
+    Undo,
+    #[command(flatten)]
+    Noun(roles::Noun),
+}
+
+/// Runs the command line of this process.
+pub fn main() -> ExitCode {
+    let kinds = roles::lab_kinds();
+    let matches = lab::add_kinds(Cli::command(), &kinds).get_matches();
+    let Cli { invocation, verb } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let outcome = match verb {
+        Verb::Demo => lab::demo(&kinds, &matches),
+        Verb::Lab(args) => args.run(&kinds, &matches),
+        Verb::Check => verbs::check(&invocation),
+        Verb::Run => verbs::run(&invocation),
+        Verb::Status { json } => briefly(verbs::status(&invocation, json)),
+        Verb::Reload => briefly(verbs::reload(&invocation)),
+        Verb::Undo => briefly(verbs::undo(&invocation)),
+        Verb::Noun(noun) => briefly(async {
+            signals::end_on_closed_pipe()?;
+            noun.run(&invocation).await
+        }),
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
+        // Config errors start with `file:line:`, as editors expect.
+        let prefix = if error.is::<ConfigError>() { "" } else { "holdline: " };
+        let _ = writeln!(io::stderr(), "{prefix}{}", describe(&*error));
+    }
+    signals::failure_status()
+}
+
+/// Runs a short command, for which worker threads would be a waste.
+fn briefly(command: impl Future<Output = Outcome>) -> Outcome {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
+}

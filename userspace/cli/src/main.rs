@@ -1,0 +1,5 @@
+//! The `holdline` binary.
+
+fn main() -> std::process::ExitCode {
+    holdline_cli::main()
+}
