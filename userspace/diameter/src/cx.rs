@@ -1,7 +1,7 @@
 //! The requests of Cx, from the call session control functions of IMS to the HSS (TS 29.229).
 
 use crate::dictionary::*;
-use crate::{Avp, Avps, Fault, Message};
+use crate::{Avp, Avps, Definition, Fault, Message, Outcome};
 
 /// The application identifier.
 pub const APPLICATION: u32 = 16_777_216;
@@ -40,6 +40,25 @@ pub enum Assignment {
     DeregisterKeepingServer,
     /// Authentication failed or timed out.
     AuthenticationFailed,
+}
+
+/// The AVPs that count and hold vectors in a MAR, which its answer uses too. Cx has its own, but
+/// python-diameter sends those of RFC 4740.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct VectorAvps {
+    /// SIP-Number-Auth-Items.
+    pub count: Definition,
+    /// SIP-Auth-Data-Item.
+    pub item: Definition,
+}
+
+impl VectorAvps {
+    fn of(request: &Avps) -> Self {
+        match request.all(IETF_SIP_AUTH_DATA_ITEM).next() {
+            None => Self { count: SIP_NUMBER_AUTH_ITEMS, item: SIP_AUTH_DATA_ITEM },
+            Some(_) => Self { count: IETF_SIP_NUMBER_AUTH_ITEMS, item: IETF_SIP_AUTH_DATA_ITEM },
+        }
+    }
 }
 
 /// A request. An IMPI is a private identity, and an IMPU a public one.
@@ -82,21 +101,23 @@ pub enum Request {
         impu: String,
         /// The S-CSCF's SIP URI.
         server: String,
-        /// SIP-Authentication-Scheme.
-        scheme: String,
+        /// SIP-Authentication-Scheme, unless the choice is left to the HSS.
+        scheme: Option<String>,
         /// How many.
         vectors: u32,
         /// RAND and AUTS, when the ISIM has refused a sequence number.
         resync: Option<[u8; 30]>,
+        /// What to answer with.
+        carriers: VectorAvps,
     },
 }
 
 impl Request {
-    /// Reads a request of this application.
+    /// Reads a request of this application. Session-Id may be absent: python-diameter's UAR has none.
     pub fn parse(message: &Message) -> Result<Self, Fault> {
         let avps = &message.avps;
         let name = |definition| avps.one(definition)?.name_text();
-        let request = match message.header.command {
+        Ok(match message.header.command {
             USER_AUTHORIZATION => Self::UserAuthorization {
                 impi: name(USER_NAME)?,
                 impu: name(PUBLIC_IDENTITY)?,
@@ -113,20 +134,21 @@ impl Request {
                 originating: avps.optional(ORIGINATING_REQUEST)?.is_some(),
             },
             MULTIMEDIA_AUTH => {
-                let item = avps.one(SIP_AUTH_DATA_ITEM)?.group()?;
+                let carriers = VectorAvps::of(avps);
+                let item = avps.one(carriers.item)?.group()?;
+                let scheme = item.optional(SIP_AUTHENTICATION_SCHEME)?.map(Avp::text).transpose()?;
                 Self::MultimediaAuth {
                     impi: name(USER_NAME)?,
                     impu: name(PUBLIC_IDENTITY)?,
                     server: name(SERVER_NAME)?,
-                    scheme: item.one(SIP_AUTHENTICATION_SCHEME)?.text()?.to_owned(),
-                    vectors: avps.u32_or(SIP_NUMBER_AUTH_ITEMS, 1)?,
+                    scheme: scheme.filter(|name| !name.eq_ignore_ascii_case("unknown")).map(str::to_owned),
+                    vectors: avps.u32_or(carriers.count, 1)?,
                     resync: item.optional(SIP_AUTHORIZATION)?.map(Avp::array).transpose()?,
+                    carriers,
                 }
             }
             _ => return Err(message.unsupported_command()),
-        };
-        avps.one(SESSION_ID)?;
-        Ok(request)
+        })
     }
 
     fn server_assignment(avps: &Avps) -> Result<Self, Fault> {
@@ -145,7 +167,7 @@ impl Request {
         }
         if let Some(excess) = avps.all(PUBLIC_IDENTITY).nth(MAX_IDENTITIES) {
             let complaint = format!("occurs more than {MAX_IDENTITIES} times");
-            return Err(excess.fault(crate::Outcome::AVP_OCCURS_TOO_MANY_TIMES, &complaint));
+            return Err(excess.fault(Outcome::AVP_OCCURS_TOO_MANY_TIMES, &complaint));
         }
         let impus: Vec<_> = avps.all(PUBLIC_IDENTITY).map(Avp::name_text).collect::<Result<_, _>>()?;
         // An S-CSCF that does not know the private identity may send it empty.

@@ -60,6 +60,10 @@ define! {
     SERVICE_SELECTION = IETF, 493, true, Text;
     OC_SUPPORTED_FEATURES = IETF, 621, false, Group;
 
+    // RFC 4740, whose names 3GPP's AVPs share.
+    IETF_SIP_AUTH_DATA_ITEM = IETF, 376, true, Group;
+    IETF_SIP_NUMBER_AUTH_ITEMS = IETF, 382, true, U32;
+
     // Cx: TS 29.229 section 6.3.
     VISITED_NETWORK_IDENTIFIER = TGPP, 600, true, Octets;
     PUBLIC_IDENTITY = TGPP, 601, true, Text;

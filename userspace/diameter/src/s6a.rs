@@ -96,7 +96,6 @@ impl Request {
             },
             _ => return Err(message.unsupported_command()),
         };
-        avps.one(SESSION_ID)?;
         let user = avps.one(USER_NAME)?;
         if !(6..=15).contains(&user.data.len()) || !user.data.iter().all(u8::is_ascii_digit) {
             return Err(user.invalid("must be an IMSI of 6 to 15 digits"));
