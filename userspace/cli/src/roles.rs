@@ -20,11 +20,19 @@ pub fn lab_kinds() -> Vec<Kind> {
 
 /// The commands that belong to roles.
 #[derive(Debug, Subcommand)]
-pub enum Noun {}
+pub enum Noun {
+    /// Manage the subscribers of the HSS, through any node that runs the store
+    #[cfg(feature = "sandstone")]
+    #[command(subcommand)]
+    Subscriber(holdline_hss::cli::SubscriberCommand),
+}
 
 impl Noun {
     /// Runs the command. [`Invocation::client`] reaches the daemon.
-    pub async fn run(self, _invocation: &Invocation) -> Outcome {
-        match self {}
+    pub async fn run(self, invocation: &Invocation) -> Outcome {
+        match self {
+            #[cfg(feature = "sandstone")]
+            Self::Subscriber(command) => command.run(&invocation.client()?).await,
+        }
     }
 }
