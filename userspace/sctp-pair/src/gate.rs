@@ -5,8 +5,9 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
+use std::time::Duration;
 
-use holdline_sctp::{AssociationId, Endpoint, Packet};
+use holdline_sctp::{AssociationId, Endpoint, Packet, Time};
 
 use crate::machine::Effects;
 use crate::member::Action;
@@ -14,6 +15,8 @@ use crate::member::Action;
 /// For each association. SCTP sends again what is dropped beyond it.
 const MAX_HELD_PACKETS: usize = 256;
 const MAX_HELD_OUTPUTS: usize = 65_536;
+/// How long the last words of an association that has closed wait for its peer to answer a probe.
+const LINGER: Duration = Duration::from_secs(3);
 
 /// The destination, ports and tag, which every packet of an association shares.
 type Key = (IpAddr, [u8; 8]);
@@ -23,7 +26,10 @@ fn key(packet: &Packet) -> Key {
 }
 
 pub struct Gate<Output> {
-    unconfirmed: BTreeMap<AssociationId, Key>,
+    /// Each with the HEARTBEAT that probes it.
+    unconfirmed: BTreeMap<AssociationId, Packet>,
+    /// The unconfirmed ones that have closed, and when, by the peer's address and the ports.
+    closed: BTreeMap<(IpAddr, [u8; 4]), (AssociationId, Time)>,
     packets: BTreeMap<Key, Vec<Packet>>,
     /// `Some` until any peer has reached us.
     outputs: Option<VecDeque<Output>>,
@@ -32,15 +38,15 @@ pub struct Gate<Output> {
 
 impl<Output> Gate<Output> {
     pub fn open() -> Self {
-        Self { unconfirmed: BTreeMap::new(), packets: BTreeMap::new(), outputs: None, dropped_outputs: 0 }
+        Self { unconfirmed: BTreeMap::new(), closed: BTreeMap::new(), packets: BTreeMap::new(), outputs: None, dropped_outputs: 0 }
     }
 
     /// Holds back every association that exists now.
     pub fn close(&mut self, endpoint: &Endpoint) {
         for (id, _) in endpoint.associations() {
             if let Some(heartbeat) = endpoint.heartbeat(id) {
-                self.unconfirmed.insert(id, key(&heartbeat));
                 self.packets.entry(key(&heartbeat)).or_default();
+                self.unconfirmed.insert(id, heartbeat);
                 self.outputs.get_or_insert_default();
             }
         }
@@ -69,7 +75,7 @@ impl<Output> Gate<Output> {
 
     /// A packet of this association has come straight to us.
     pub fn confirm(&mut self, id: AssociationId, actions: &mut VecDeque<Action<Output>>) {
-        let held = self.unconfirmed.remove(&id).and_then(|key| self.packets.remove(&key));
+        let held = self.unconfirmed.remove(&id).and_then(|probe| self.packets.remove(&key(&probe)));
         actions.extend(held.into_iter().flatten().map(Action::Packet));
         actions.extend(self.outputs.take().into_iter().flatten().map(Action::Output));
     }
@@ -81,17 +87,26 @@ impl<Output> Gate<Output> {
         }
     }
 
-    /// Prompts each silent peer to send something, and forgets associations that timed out meanwhile.
-    pub fn probe(&mut self, endpoint: &Endpoint, actions: &mut VecDeque<Action<Output>>) {
-        self.unconfirmed.retain(|&id, key| match endpoint.heartbeat(id) {
-            Some(heartbeat) => {
-                actions.push_back(Action::Packet(heartbeat));
-                true
+    /// The association that has closed on our side and whose peer sent this packet.
+    pub fn closed_association_of(&self, packet: &Packet) -> Option<AssociationId> {
+        let &[a, b, c, d] = packet.bytes.first_chunk()?;
+        self.closed.get(&(packet.from, [c, d, a, b])).map(|&(id, _)| id)
+    }
+
+    /// Prompts each silent peer to send something, and gives up on those whose association closed a while ago.
+    pub fn probe(&mut self, endpoint: &Endpoint, now: Time, actions: &mut VecDeque<Action<Output>>) {
+        self.closed.retain(|_, (id, _)| self.unconfirmed.contains_key(id));
+        self.unconfirmed.retain(|&id, probe| {
+            let key @ (address, [a, b, c, d, ..]) = key(probe);
+            if endpoint.heartbeat(id).is_none() {
+                let (_, since) = *self.closed.entry((address, [a, b, c, d])).or_insert((id, now));
+                if now > since + LINGER {
+                    self.packets.remove(&key);
+                    return false;
+                }
             }
-            None => {
-                self.packets.remove(key);
-                false
-            }
+            actions.push_back(Action::Packet(probe.clone()));
+            true
         });
         if self.unconfirmed.is_empty() {
             self.dropped_outputs += self.outputs.take().map_or(0, |held| held.len() as u64);

@@ -166,11 +166,15 @@ impl<A: Application> Leader<A> {
 
     fn apply(&mut self, shared: &mut Shared<A::Output>, step: Step<A::Input>, bytes: &[u8], relayed: bool) {
         let time = self.machine.replicated_time(shared.now);
+        let closed = match &step {
+            Step::Packet(packet) => self.gate.closed_association_of(packet),
+            _ => None,
+        };
         let (effects, accepted) = self.machine.apply(time, step);
         if let Some(feed) = &mut self.feed {
             feed.push(&Record::Step { time, step: bytes, relayed, digest: effects.digest() });
         }
-        if let Some(id) = accepted.filter(|_| self.is_settled() && !self.holds_effects()) {
+        if let Some(id) = accepted.or(closed).filter(|_| self.is_settled() && !self.holds_effects()) {
             self.served += u64::from(!self.has_rival);
             self.gate.confirm(id, &mut shared.actions);
         }
@@ -260,7 +264,7 @@ impl<A: Application> Leader<A> {
                 || probes.is_power_of_two()
                 || probes.is_multiple_of(config.beats(PROBE_INTERVAL)))
         {
-            self.gate.probe(&self.machine.endpoint, &mut shared.actions);
+            self.gate.probe(&self.machine.endpoint, shared.now, &mut shared.actions);
         }
         let Some(feed) = &mut self.feed else { return };
         feed.channel.on_beat();

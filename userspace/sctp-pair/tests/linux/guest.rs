@@ -1,0 +1,105 @@
+//! A user-mode Linux guest behind the gateway. It is multi-homed, with two addresses of each family.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use holdline_lab::{Lab, Process, wait_up_to};
+
+pub const GUEST_V4: &str = "10.9.0.2";
+pub const GUEST_V6: &str = "fd00:9::2";
+/// Linux backs off for many seconds when a few retransmissions in a row are lost.
+const PATIENCE: Duration = Duration::from_secs(180);
+
+pub struct Guest {
+    kernel: Process,
+    dir: PathBuf,
+}
+
+impl Guest {
+    /// Runs `script` in a directory that the host shares, where `peer` is a shell function for `peer.py`.
+    pub fn boot(lab: &Lab, script: &str) -> Self {
+        lab.ip(
+            "gateway",
+            "tuntap add tap0 mode tap\nlink set tap0 up\n\
+             address add 10.9.0.1/24 dev tap0\naddress add fd00:9::1/64 dev tap0 nodad",
+        )
+        .unwrap();
+        let dir = lab.dir().join("guest");
+        lab.write("guest/peer.py", include_str!("peer.py")).unwrap();
+        let init = format!(
+            r#"#!/bin/sh
+            export PATH=/usr/sbin:/usr/bin:/sbin:/bin
+            here=$(dirname "$0")
+            mount -t proc proc /proc
+            mount -t hostfs none "$here" -o "$here"
+            cd "$here"
+            peer() {{ python3 -IS peer.py "$@"; }}
+            (
+                set -e
+                mkdir lib
+                ln -s /usr/lib/uml/modules lib/modules
+                modprobe -d . -a ipv6 sctp
+                echo none >/proc/sys/net/sctp/cookie_hmac_alg
+                ip link set lo up
+                ip link set vec0 up
+                ip address add {GUEST_V4}/24 dev vec0
+                ip address add 10.9.0.3/24 dev vec0
+                ip address add {GUEST_V6}/64 dev vec0 nodad
+                ip address add fd00:9::3/64 dev vec0 nodad preferred_lft 0
+                ip route add default via 10.9.0.1
+                ip route add default via fd00:9::1
+                {script}
+            ) >log 2>&1
+            echo "exit status $?" >>log
+            sync
+            sleep 600
+            "#
+        );
+        let init = lab.write("guest/init", init).unwrap();
+        lab.run("gateway", ["chmod".as_ref(), "+x".as_ref(), init.as_os_str()]).unwrap();
+        let options = "mem=256M root=/dev/root rootfstype=hostfs rootflags=/ ro con=null ssl=null uml_dir=. \
+                       vec0:transport=tap,ifname=tap0";
+        let init = format!("init={}", init.display());
+        let argv = ["linux.uml", &init].into_iter().chain(options.split(' '));
+        Self { kernel: lab.spawn("gateway", argv).unwrap(), dir }
+    }
+
+    fn log(&self) -> String {
+        std::fs::read_to_string(self.dir.join("log")).unwrap_or_default()
+    }
+
+    fn wait_for(&self, what: &str, condition: impl Fn(&str) -> bool) {
+        let outcome = wait_up_to(PATIENCE, what, || {
+            let log = self.log();
+            let met = condition(&log);
+            assert!(met || (self.kernel.is_running() && !log.contains("exit status")), "{}", self.report());
+            Ok(met.then_some(()))
+        });
+        outcome.unwrap_or_else(|error| panic!("{error}\n{}", self.report()));
+    }
+
+    fn report(&self) -> String {
+        self.log().replace("progress\n", "")
+    }
+
+    fn progress(&self) -> usize {
+        self.log().matches("progress").count()
+    }
+
+    pub fn wait_until_ready(&self) {
+        self.wait_for("the peer to start", |log| log.contains("progress"));
+    }
+
+    /// Returns once at least 50 more messages have been echoed.
+    pub fn wait_for_progress(&self) {
+        let before = self.progress();
+        self.wait_for("more echoes", |log| log.matches("progress").count() >= before + 2);
+    }
+
+    /// Has the peer stop sending, and checks that the script succeeds.
+    pub fn finish(self) {
+        std::fs::write(self.dir.join("stop"), "").unwrap();
+        self.wait_for("the script to succeed", |log| log.contains("exit status 0"));
+        println!("{}", self.report());
+    }
+}
