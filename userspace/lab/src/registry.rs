@@ -89,6 +89,9 @@ fn is_abandoned(dir: &Path) -> bool {
 /// Ends a lab's processes and removes its namespaces, mounts and files. The record goes last, so
 /// that a clearing cut short can be finished.
 pub(crate) fn clear(dir: &Path) -> Result<()> {
+    if !dir.exists() {
+        return Ok(());
+    }
     if let Ok(Remains { prefix, .. }) = State::read(dir)
         && !prefix.is_empty()
     {

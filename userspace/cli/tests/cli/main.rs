@@ -2,6 +2,9 @@
 
 mod config;
 mod daemon;
+mod lab;
+#[cfg(feature = "tcp")]
+mod lab_cleanup;
 mod roles;
 
 use std::fs::{self, Permissions};
