@@ -7,7 +7,38 @@ use crate::{Invocation, Outcome, Wiring};
 
 /// Every role, in the order of starting.
 pub fn roles() -> Vec<Wiring> {
-    vec![]
+    #[cfg(feature = "sandstone")]
+    let [store, hss] = store_roles();
+    vec![
+        #[cfg(feature = "sandstone")]
+        store,
+        #[cfg(feature = "sandstone")]
+        hss,
+    ]
+}
+
+/// The store, and the HSS that is given a handle on it.
+#[cfg(feature = "sandstone")]
+fn store_roles() -> [Wiring; 2] {
+    use holdline_node::{Node, RoleError};
+    use {holdline_hss as hss, holdline_sandstone as sandstone};
+
+    let started = std::rc::Rc::new(std::cell::RefCell::new(None));
+    let store = started.clone();
+    let start_store = async move |node: &Node, config| {
+        let role = sandstone::start(node, config).await?;
+        started.replace(Some(role.store()));
+        Ok::<_, RoleError>(hss::Provisioning::new(&role.store()).beside(role))
+    };
+    let start_hss = async move |_: &Node, config| {
+        let store =
+            store.borrow().clone().ok_or("[hss] keeps its data in the store; add a [sandstone] table")?;
+        Ok::<_, RoleError>(hss::start(config, &store).await?)
+    };
+    [
+        Wiring::new("sandstone", sandstone::Config::validate, start_store, sandstone::status_text),
+        Wiring::new("hss", hss::Config::validate, start_hss, hss::cli::status_text),
+    ]
 }
 
 /// Every kind of lab, in the order that `holdline demo` shows them.
@@ -15,12 +46,18 @@ pub fn lab_kinds() -> Vec<Kind> {
     vec![
         #[cfg(feature = "tcp")]
         Kind::of::<holdline_lab::tcp::Tcp>(),
+        #[cfg(feature = "sandstone")]
+        Kind::of::<holdline_sandstone::lab::StoreLab>(),
     ]
 }
 
 /// The commands that belong to roles.
 #[derive(Debug, Subcommand)]
 pub enum Noun {
+    /// Read, write and manage the store, through the peer on this node
+    #[cfg(feature = "sandstone")]
+    #[command(subcommand)]
+    Store(holdline_sandstone::StoreCommand),
     /// Manage the subscribers of the HSS, through any node that runs the store
     #[cfg(feature = "sandstone")]
     #[command(subcommand)]
@@ -31,6 +68,8 @@ impl Noun {
     /// Runs the command. [`Invocation::client`] reaches the daemon.
     pub async fn run(self, invocation: &Invocation) -> Outcome {
         match self {
+            #[cfg(feature = "sandstone")]
+            Self::Store(command) => command.run(&invocation.client()?).await,
             #[cfg(feature = "sandstone")]
             Self::Subscriber(command) => command.run(&invocation.client()?).await,
         }

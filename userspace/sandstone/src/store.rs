@@ -1,12 +1,16 @@
 //! The handle that applications use.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tokio::sync::Mutex;
+use tokio::sync::{mpsc, oneshot};
 
-use crate::{Condition, Entry, Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Space, Version};
+use crate::driver::{self, Command, Setup};
+use crate::engine::Memory;
+use crate::message::Range;
+use crate::peer::{Operation, Outcome, Peer};
+use crate::record::Key;
+use crate::{Condition, Config, Entry, Error, Space};
 
 /// A cloneable handle on one [`Space`] of the store.
 ///
@@ -18,7 +22,7 @@ use crate::{Condition, Entry, Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Space, Vers
 #[derive(Clone)]
 pub struct Store {
     space: Space,
-    state: Arc<Mutex<(u64, BTreeMap<(Space, Bytes), Entry>)>>,
+    commands: mpsc::Sender<Command>,
 }
 
 /// One step of a [`Store::scan`].
@@ -30,10 +34,40 @@ pub struct Page {
     pub next: Option<Bytes>,
 }
 
+/// An operation that has been started.
+pub(crate) struct Ticket {
+    answer: oneshot::Receiver<Result<Outcome, Error>>,
+    /// What it means if the peer stops before it answers.
+    if_dropped: Error,
+}
+
+impl Ticket {
+    pub async fn value(self) -> Result<Option<Entry>, Error> {
+        let Outcome::Value(entry) = self.outcome().await? else { return Err(Error::Unavailable) };
+        Ok(entry)
+    }
+
+    pub async fn written(self) -> Result<bool, Error> {
+        Ok(self.outcome().await? == Outcome::Written(true))
+    }
+
+    async fn outcome(self) -> Result<Outcome, Error> {
+        self.answer.await.unwrap_or(Err(self.if_dropped))
+    }
+}
+
 impl Store {
-    /// A store of one peer that keeps nothing on disk, on [`Space::Public`]. Needs a Tokio runtime.
+    /// A store of one peer that keeps nothing on disk, on [`Space::Public`].
+    ///
+    /// # Panics
+    /// If its threads cannot be started.
     pub fn in_memory() -> Self {
-        Self { space: Space::Public, state: Arc::default() }
+        let setup = Setup::alone(&Config::default(), Arc::new(Memory::new(usize::MAX)));
+        driver::spawn(setup).expect("threads for the store").0
+    }
+
+    pub(crate) fn new(commands: mpsc::Sender<Command>) -> Self {
+        Self { space: Space::Public, commands }
     }
 
     /// A handle on another space of the same store.
@@ -48,8 +82,7 @@ impl Store {
 
     /// The key's value with its version, for a later [`Condition::Unchanged`].
     pub async fn get_entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>, Error> {
-        let key = self.key(key.as_ref())?;
-        Ok(self.state.lock().await.1.get(&key).cloned())
+        self.start_get(Bytes::copy_from_slice(key.as_ref())).await.value().await
     }
 
     /// Writes the value if the condition holds, and says whether it did.
@@ -59,29 +92,15 @@ impl Store {
         value: impl Into<Bytes>,
         condition: Condition,
     ) -> Result<bool, Error> {
-        let (key, value) = (self.key(key.as_ref())?, value.into());
-        if value.len() > MAX_VALUE_BYTES {
-            return Err(Error::ValueTooLong(value.len()));
-        }
-        let (clock, entries) = &mut *self.state.lock().await;
-        let current = entries.get(&key).map(|entry| entry.version);
-        let holds = match condition {
-            Condition::Always => true,
-            Condition::Absent => current.is_none(),
-            Condition::Present => current.is_some(),
-            Condition::Unchanged(version) => current == Some(version),
-        };
-        if holds {
-            *clock += 1;
-            entries.insert(key, Entry { value, version: Version { micros: *clock, writer: 0 } });
-        }
-        Ok(holds)
+        self.start_write(Bytes::copy_from_slice(key.as_ref()), Some(value.into()), condition)
+            .await
+            .written()
+            .await
     }
 
     /// Deletes the key, and says whether it had a value.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
-        let key = self.key(key.as_ref())?;
-        Ok(self.state.lock().await.1.remove(&key).is_some())
+        self.start_write(Bytes::copy_from_slice(key.as_ref()), None, Condition::Always).await.written().await
     }
 
     /// Up to `limit` (at most 1,000) keys that start with `prefix` and sort after `after`.
@@ -91,21 +110,53 @@ impl Store {
         after: Option<Bytes>,
         limit: usize,
     ) -> Result<Page, Error> {
-        let (start, limit) = (self.key(prefix.as_ref())?, limit.clamp(1, 1000));
-        let state = self.state.lock().await;
-        let keys: Vec<Bytes> = (state.1.range(&start..).map(|(key, _)| key))
-            .take_while(|(space, key)| *space == start.0 && key.starts_with(&start.1))
-            .map(|(_, key)| key.clone())
-            .filter(|key| after.as_ref().is_none_or(|after| key > after))
-            .take(limit)
-            .collect();
-        Ok(Page { next: keys.get(limit - 1).cloned(), keys })
+        let range = Range { prefix: self.key(Bytes::copy_from_slice(prefix.as_ref())), after, limit };
+        let Outcome::Keys(page) = self.start(Operation::Scan(range)).await.outcome().await? else {
+            return Err(Error::Unavailable);
+        };
+        Ok(page)
     }
 
-    fn key(&self, key: &[u8]) -> Result<(Space, Bytes), Error> {
-        if key.len() > MAX_KEY_BYTES {
-            return Err(Error::KeyTooLong(key.len()));
+    pub(crate) async fn start_get(&self, name: Bytes) -> Ticket {
+        self.start(Operation::Get(self.key(name))).await
+    }
+
+    pub(crate) async fn start_write(
+        &self,
+        name: Bytes,
+        value: Option<Bytes>,
+        condition: Condition,
+    ) -> Ticket {
+        self.start(Operation::Write(self.key(name), value, condition)).await
+    }
+
+    /// Runs `work` on the local peer, between two of its inputs.
+    pub(crate) async fn with_peer<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Peer) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let (sender, result) = oneshot::channel();
+        let command = Command::Inspect(Box::new(move |peer| drop(sender.send(work(peer)))));
+        self.commands.send(command).await.map_err(|_| Error::Stopped)?;
+        result.await.map_err(|_| Error::Stopped)
+    }
+
+    /// Lets operations in progress finish, and returns once the engine is closed.
+    pub(crate) async fn stop(&self) {
+        let (stopping, stopped) = oneshot::channel();
+        if self.commands.send(Command::Stop(stopping)).await.is_ok() {
+            let _ = stopped.await;
         }
-        Ok((self.space, Bytes::copy_from_slice(key)))
+    }
+
+    async fn start(&self, operation: Operation) -> Ticket {
+        let (sender, answer) = oneshot::channel();
+        let is_write = matches!(operation, Operation::Write(..));
+        let sent = self.commands.send(Command::Request(operation, sender)).await.is_ok();
+        Ticket { answer, if_dropped: if sent && is_write { Error::InDoubt } else { Error::Stopped } }
+    }
+
+    fn key(&self, name: Bytes) -> Key {
+        Key { space: self.space, name }
     }
 }
