@@ -37,7 +37,7 @@ fn store_roles() -> [Wiring; 2] {
     };
     [
         Wiring::new("sandstone", sandstone::Config::validate, start_store, sandstone::status_text),
-        Wiring::new("hss", hss::Config::validate, start_hss, hss::cli::status_text),
+        Wiring::new("hss", hss::Config::validate, start_hss, hss::cli::status_text).needing("sandstone"),
     ]
 }
 

@@ -45,6 +45,20 @@ impl Wiring {
         Self { table, check, start, status_text, undo: None }
     }
 
+    /// Makes it a mistake to have this role's table without the table `other`.
+    pub fn needing(self, other: &'static str) -> Self {
+        let check_own = self.check;
+        let check = Box::new(move |table: &Table| match table.file().table(other) {
+            Some(_) => check_own(table),
+            None => {
+                let (message, fix) =
+                    (format!("needs a [{other}] table"), format!("add [{other}] to this file"));
+                Err(table.error(vec![Problem::new("", message, fix)]))
+            }
+        });
+        Self { check, ..self }
+    }
+
     /// Adds the role's part of `holdline undo`: removing what it leaves in the kernel on purpose.
     /// It is called with the `run_dir` locked and no daemon running, and perhaps with nothing to remove.
     pub fn with_undo<Config: DeserializeOwned + 'static, Error: Into<RoleError>>(

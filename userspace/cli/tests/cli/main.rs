@@ -2,6 +2,8 @@
 
 mod config;
 mod daemon;
+#[cfg(feature = "sandstone")]
+mod hss;
 mod lab;
 #[cfg(feature = "tcp")]
 mod lab_cleanup;
