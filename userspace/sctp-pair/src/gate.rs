@@ -31,6 +31,8 @@ pub struct Gate<Output> {
     /// The unconfirmed ones that have closed, and when, by the peer's address and the ports.
     closed: BTreeMap<(IpAddr, [u8; 4]), (AssociationId, Time)>,
     packets: BTreeMap<Key, Vec<Packet>>,
+    /// The packets of no unconfirmed association, such as the ABORT of one that only the partner knows.
+    others: Option<Vec<Packet>>,
     /// `Some` until any peer has reached us.
     outputs: Option<VecDeque<Output>>,
     pub dropped_outputs: u64,
@@ -38,11 +40,19 @@ pub struct Gate<Output> {
 
 impl<Output> Gate<Output> {
     pub fn open() -> Self {
-        Self { unconfirmed: BTreeMap::new(), closed: BTreeMap::new(), packets: BTreeMap::new(), outputs: None, dropped_outputs: 0 }
+        Self {
+            unconfirmed: BTreeMap::new(),
+            closed: BTreeMap::new(),
+            packets: BTreeMap::new(),
+            others: None,
+            outputs: None,
+            dropped_outputs: 0,
+        }
     }
 
-    /// Holds back every association that exists now.
+    /// Holds back every association that exists now until it is confirmed, and the rest until [`Self::trust`].
     pub fn close(&mut self, endpoint: &Endpoint) {
+        self.others.get_or_insert_default();
         for (id, _) in endpoint.associations() {
             if let Some(heartbeat) = endpoint.heartbeat(id) {
                 self.packets.entry(key(&heartbeat)).or_default();
@@ -56,9 +66,20 @@ impl<Output> Gate<Output> {
         self.unconfirmed.len()
     }
 
+    pub fn holds_outputs(&self) -> bool {
+        self.outputs.is_some()
+    }
+
+    pub fn trust(&mut self, actions: &mut VecDeque<Action<Output>>) {
+        actions.extend(self.others.take().into_iter().flatten().map(Action::Packet));
+    }
+
     pub fn pass(&mut self, effects: Effects<Output>, actions: &mut VecDeque<Action<Output>>) {
         for packet in effects.packets {
-            match self.packets.get_mut(&key(&packet)) {
+            let key @ (_, [.., a, b, c, d]) = key(&packet);
+            // Only an INIT has no tag. It may be all that makes a peer send us anything.
+            let others = self.others.as_mut().filter(|_| [a, b, c, d] != [0; 4]);
+            match self.packets.get_mut(&key).or(others) {
                 None => actions.push_back(Action::Packet(packet)),
                 Some(held) if held.len() < MAX_HELD_PACKETS => held.push(packet),
                 Some(_) => {}

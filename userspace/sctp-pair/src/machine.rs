@@ -14,6 +14,8 @@ pub enum Step<Input> {
     Packet(Packet),
     Input(Input),
     Tick,
+    /// Ends a burst of packets and inputs, whose messages were left queued.
+    Flush,
     BecameActive,
     PrepareSnapshot,
 }
@@ -100,6 +102,7 @@ impl<A: Application> Machine<A> {
     pub fn apply(&mut self, time: Time, step: Step<A::Input>) -> (Effects<A::Output>, Option<AssociationId>) {
         let Self { endpoint, application, .. } = self;
         let (mut outputs, mut accepted) = (Vec::new(), None);
+        endpoint.set_corked(matches!(step, Step::Packet(_) | Step::Input(_)));
         endpoint.advance(time);
         match step {
             Step::Packet(packet) => accepted = endpoint.handle_packet(&packet),
@@ -109,11 +112,12 @@ impl<A: Application> Machine<A> {
                     application.on_deadline(&mut Context::new(endpoint, &mut outputs));
                 }
             }
+            Step::Flush => {}
             Step::BecameActive => {
                 endpoint.resend();
                 application.on_active(&mut Context::new(endpoint, &mut outputs));
             }
-            Step::PrepareSnapshot => endpoint.abort_uncopyable(),
+            Step::PrepareSnapshot => endpoint.prepare_copy(),
         }
         while let Some(event) = endpoint.poll_event() {
             application.on_event(&mut Context::new(endpoint, &mut outputs), event);

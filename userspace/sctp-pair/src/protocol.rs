@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 /// A rank only rises while its member has a rival, so a late datagram can never make both give up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Rank {
-    /// Packets from peers that it accepted with no standby: whoever the peers talk to has the live state.
+    /// Packets and inputs that it served with no standby: whoever the peers talk to has the live state.
     pub served: u64,
     /// Rises each time a member carries on without the other.
     pub epoch: u64,

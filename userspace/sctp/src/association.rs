@@ -22,6 +22,8 @@ pub struct Io {
     pub transmits: VecDeque<Packet>,
     pub events: VecDeque<Event>,
     pub counters: Counters,
+    /// Queued messages wait, to be bundled with those that follow.
+    pub corked: bool,
 }
 
 /// dcsctp would shut down with messages still queued, so it hears of a shutdown only once all are acknowledged.
@@ -99,10 +101,6 @@ impl Association {
 
     pub fn deadline(&self) -> Time {
         self.engine.deadline().min(self.heartbeat_at)
-    }
-
-    pub fn is_copyable(&self) -> bool {
-        self.engine.is_copyable()
     }
 
     pub fn heartbeat(&self) -> Packet {
@@ -274,6 +272,15 @@ impl Association {
         }
     }
 
+    pub fn prepare_copy(&mut self, io: &mut Io) {
+        if self.engine.may_checkpoint(io.now) {
+            self.checkpoint(io, false);
+        }
+        if !self.engine.is_copyable() {
+            self.abort(io, CloseReason::NoCheckpoint);
+        }
+    }
+
     fn checkpoint(&mut self, io: &mut Io, resend_all: bool) {
         for message in self.engine.checkpoint(io.now, resend_all).into_iter().rev() {
             self.unsent_in_engine -= 1;
@@ -284,8 +291,13 @@ impl Association {
         self.pump(io);
     }
 
+    /// Whether the engine could be given more to send.
+    pub fn can_pump(&self) -> bool {
+        self.unsent_in_engine == 0 && !self.outbox.is_empty() && self.closed.is_none()
+    }
+
     fn pump(&mut self, io: &mut Io) {
-        while self.unsent_in_engine == 0 && !self.outbox.is_empty() && self.closed.is_none() {
+        while self.can_pump() && !io.corked {
             let (mut batch, mut bytes) = (Vec::new(), 0);
             while bytes < BATCH_BYTES
                 && let Some(message) = self.outbox.pop_front()

@@ -177,9 +177,13 @@ impl Engine {
         self.record.journal.is_some()
     }
 
-    /// A checkpoint forgets a delayed SACK, so none is due while a timer is about to fire.
+    /// A checkpoint forgets a delayed SACK, so none is taken while a timer is about to fire.
+    pub fn may_checkpoint(&self, now: Time) -> bool {
+        self.deadline() > now + ACK_DELAY
+    }
+
     pub fn is_checkpoint_due(&self, now: Time) -> bool {
-        self.record.journal_bytes >= CHECKPOINT_AFTER_BYTES && self.deadline() > now + ACK_DELAY
+        self.record.journal_bytes >= CHECKPOINT_AFTER_BYTES && self.may_checkpoint(now)
     }
 
     /// Empties the journal if dcsctp can export now, and gives back the messages that it had not begun.

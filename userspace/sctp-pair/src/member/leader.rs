@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use holdline_sctp::Time;
 
+use super::solitude::Solitude;
 use super::{MAX_BACKLOG_BYTES, Shared};
 use crate::application::Application;
 use crate::channel::{Channel, MAX_RECORD_BYTES, WINDOW_BYTES};
@@ -14,12 +15,6 @@ use crate::protocol::{Beat, Claim, Rank, Record, Segment};
 #[cfg(test)]
 use crate::simulation::{Bug, is_planted};
 
-/// A member announces that it carries on alone for this many beats before it acts on it. If both decided so at
-/// once, as when one was frozen between deciding and announcing, each hears the other in time.
-const SETTLE_BEATS: u64 = 2;
-/// Silent peers are probed every beat for this many, which outlasts a gateway's failover, then less and less.
-const EAGER_PROBES: u64 = 16;
-const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 /// A follower that is still joining is dropped after this long without progress, or this far behind.
 const JOIN_PATIENCE: Duration = Duration::from_secs(5);
 const MAX_JOIN_BACKLOG_BYTES: u64 = 64 << 20;
@@ -64,7 +59,7 @@ pub struct Leader<A: Application> {
     snapshots: u64,
     /// Effects that wait for the standby to acknowledge their offset, or for us to settle.
     held: VecDeque<(u64, Effects<A::Output>)>,
-    beats_alone: u64,
+    solitude: Solitude,
     served: u64,
     has_rival: bool,
 }
@@ -81,20 +76,18 @@ impl<A: Application> Leader<A> {
             next_snapshot: Time::ZERO,
             snapshots: 0,
             held: unreleased,
-            beats_alone: 0,
+            solitude: Solitude::certain(),
             served: 0,
             has_rival: false,
         };
-        leader.go_alone(shared);
+        if shared.config.link.is_some() {
+            leader.go_alone(shared);
+        }
         leader.apply_direct(shared, Step::BecameActive);
         for step in unlogged {
             leader.apply_relayed(shared, &step);
         }
         leader
-    }
-
-    fn is_settled(&self) -> bool {
-        self.beats_alone >= SETTLE_BEATS
     }
 
     /// Whether the follower may already think itself a standby.
@@ -112,7 +105,12 @@ impl<A: Application> Leader<A> {
     }
 
     pub fn rank(&self, shared: &Shared<A::Output>) -> Rank {
-        Rank { served: self.served, epoch: shared.epoch, settled: self.is_settled(), process: self.process }
+        Rank {
+            served: self.served,
+            epoch: shared.epoch,
+            settled: self.solitude.is_settled(),
+            process: self.process,
+        }
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -123,7 +121,7 @@ impl<A: Application> Leader<A> {
         shared.epoch += 1;
         self.feed = None;
         self.served = 0;
-        self.beats_alone = if shared.config.link.is_some() { 0 } else { SETTLE_BEATS };
+        self.solitude = Solitude::default();
         #[cfg(test)]
         if is_planted(Bug::SpeakUnconfirmed) {
             return;
@@ -139,8 +137,17 @@ impl<A: Application> Leader<A> {
         self.feed = None;
     }
 
+    /// The partner's process has ended.
+    pub fn outlive_partner(&mut self, shared: &mut Shared<A::Output>) {
+        self.drop_follower(shared);
+        self.solitude.on_evidence();
+    }
+
     /// Applies a step that arose on this host.
     pub fn apply_direct(&mut self, shared: &mut Shared<A::Output>, step: Step<A::Input>) {
+        if matches!(step, Step::Packet(_)) {
+            self.solitude.on_packet(&shared.config);
+        }
         let bytes = match self.feed.as_ref().map(|_| postcard::to_stdvec(&step)) {
             None => Vec::new(),
             Some(Ok(bytes)) if bytes.len() as u64 <= MAX_BACKLOG_BYTES => bytes,
@@ -170,13 +177,18 @@ impl<A: Application> Leader<A> {
             Step::Packet(packet) => self.gate.closed_association_of(packet),
             _ => None,
         };
+        let is_input = matches!(step, Step::Input(_));
         let (effects, accepted) = self.machine.apply(time, step);
         if let Some(feed) = &mut self.feed {
             feed.push(&Record::Step { time, step: bytes, relayed, digest: effects.digest() });
         }
-        if let Some(id) = accepted.or(closed).filter(|_| self.is_settled() && !self.holds_effects()) {
-            self.served += u64::from(!self.has_rival);
-            self.gate.confirm(id, &mut shared.actions);
+        if self.solitude.is_settled() && !self.holds_effects() {
+            let confirmed = accepted.or(closed).filter(|_| self.solitude.is_trusted());
+            if let Some(id) = confirmed {
+                self.gate.confirm(id, &mut shared.actions);
+            }
+            let served = confirmed.is_some() || (is_input && !self.gate.holds_outputs());
+            self.served += u64::from(served && !self.has_rival);
         }
         if !effects.is_empty() {
             self.held.push_back((self.feed.as_ref().map_or(0, |feed| feed.channel.end()), effects));
@@ -190,9 +202,12 @@ impl<A: Application> Leader<A> {
             #[cfg(test)]
             _ if is_planted(Bug::ReleaseBeforeAck) => u64::MAX,
             Some(feed) if feed.paired_at.is_some() => feed.channel.acked(),
-            _ if self.is_settled() => u64::MAX,
+            _ if self.solitude.is_settled() => u64::MAX,
             _ => return,
         };
+        if self.solitude.is_trusted() {
+            self.gate.trust(&mut shared.actions);
+        }
         while let Some((_, effects)) = self.held.pop_front_if(|(offset, _)| *offset <= limit) {
             self.gate.pass(effects, &mut shared.actions);
         }
@@ -207,10 +222,16 @@ impl<A: Application> Leader<A> {
                 self.hear_follower(shared, beat)
             }
             Some(feed) if feed.followed || self.has_rival => self.drop_follower(shared),
-            None if beat.claim == Claim::Joining && self.is_settled() && shared.now >= self.next_snapshot => {
+            None if beat.claim == Claim::Joining
+                && self.solitude.is_settled()
+                && shared.now >= self.next_snapshot =>
+            {
                 self.start_feed(shared);
             }
             _ => {}
+        }
+        if !self.has_rival {
+            self.solitude.on_evidence();
         }
     }
 
@@ -257,13 +278,9 @@ impl<A: Application> Leader<A> {
 
     pub fn on_beat(&mut self, shared: &mut Shared<A::Output>, silent_beats: u64) {
         let config = shared.config;
-        self.beats_alone += 1;
+        let is_probe_due = self.solitude.on_beat(&config);
         self.release(shared);
-        if let Some(probes) = self.beats_alone.checked_sub(SETTLE_BEATS)
-            && (probes < EAGER_PROBES
-                || probes.is_power_of_two()
-                || probes.is_multiple_of(config.beats(PROBE_INTERVAL)))
-        {
+        if is_probe_due {
             self.gate.probe(&self.machine.endpoint, shared.now, &mut shared.actions);
         }
         let Some(feed) = &mut self.feed else { return };

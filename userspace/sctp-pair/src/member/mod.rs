@@ -2,6 +2,7 @@
 
 mod follower;
 mod leader;
+mod solitude;
 
 use std::collections::VecDeque;
 
@@ -262,6 +263,9 @@ impl<A: Application> Member<A> {
     pub fn handle_partner_gone(&mut self, now: Time) {
         self.set_time(now);
         self.carry_on();
+        if let State::Leading(leader) = &mut self.state {
+            leader.outlive_partner(&mut self.shared);
+        }
     }
 
     fn hear(&mut self, beat: Beat) {
@@ -296,7 +300,7 @@ impl<A: Application> Member<A> {
     /// Serves without the partner: from our copy if it is complete, and otherwise from nothing.
     fn carry_on(&mut self) {
         let follower = match &mut self.state {
-            State::Leading(leader) => return leader.drop_follower(&mut self.shared),
+            State::Leading(_) => return,
             State::Following(follower) => std::mem::take(follower),
         };
         let (shared, process) = (&mut self.shared, self.link.process);
@@ -373,6 +377,11 @@ impl<A: Application> Member<A> {
 
     /// The next thing to do.
     pub fn poll_action(&mut self) -> Option<Action<A::Output>> {
+        if let State::Leading(leader) = &mut self.state
+            && leader.machine.endpoint.has_corked_messages()
+        {
+            leader.apply_direct(&mut self.shared, Step::Flush);
+        }
         // Effects go first, because the next datagram tells the standby that they have gone.
         if let Some(action) = self.shared.actions.pop_front() {
             return Some(action);

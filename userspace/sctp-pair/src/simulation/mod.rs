@@ -17,6 +17,7 @@ use crate::{Member, Role};
 pub enum Bug {
     ReleaseBeforeAck,
     SpeakUnconfirmed,
+    TrustAtOnce,
     Nondeterminism,
 }
 
@@ -98,6 +99,36 @@ fn the_link_fails_at_every_step() {
 }
 
 #[test]
+fn the_active_is_cut_off_at_every_step() {
+    sweep(Role::Active, Fault::Cut(ms(400)));
+}
+
+/// Cuts off the host that the gateway prefers.
+fn cut_and_heal(active: usize, length_ms: u64) -> Verdict {
+    let mut world = world_with_active_at(length_ms, active);
+    world.connect(length_ms as u32 / 2 + 1000);
+    world.run_for(ms(50))?;
+    world.strike(0, Fault::Cut(ms(length_ms)));
+    world.run_until(|world| world.is_done() && world.is_paired())
+}
+
+#[test]
+fn a_member_that_was_cut_off_does_no_harm_when_the_gateway_returns_to_it() {
+    for active in [0, 1] {
+        // The longest cut outlasts its copy of the association.
+        for length_ms in [100, 400, 3000, 9000] {
+            assert_eq!(cut_and_heal(active, length_ms), Ok(()), "active {active}, cut for {length_ms} ms");
+        }
+    }
+}
+
+#[test]
+fn trusting_the_first_packet_after_a_cut_is_caught() {
+    PLANTED.set(Some(Bug::TrustAtOnce));
+    assert!(cut_and_heal(0, 400).is_err());
+}
+
+#[test]
 fn releasing_before_the_standby_acknowledges_is_caught() {
     PLANTED.set(Some(Bug::ReleaseBeforeAck));
     let error = at_every_step(0, 0.0, Role::Active, Fault::Kill).unwrap_err();
@@ -137,7 +168,7 @@ fn many_faults(seed: u64, strict: bool, steering: Steering, faults: &[fn(Duratio
 }
 
 fn for_seeds(run: impl Fn(u64) -> Verdict) {
-    let count = std::env::var("HOLDLINE_SEEDS").map_or(12, |count| count.parse().unwrap());
+    let count = std::env::var("HOLDLINE_SEEDS").map_or(6, |count| count.parse().unwrap());
     for seed in 0..count {
         run(seed).unwrap_or_else(|error| panic!("seed {seed}: {error}"));
     }

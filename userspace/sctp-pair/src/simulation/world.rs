@@ -28,6 +28,8 @@ pub enum Fault {
     Freeze(Duration),
     /// The link between the members fails.
     Partition(Duration),
+    /// The host is cut off from everything, and gets the gateway back a little before its partner.
+    Cut(Duration),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -51,6 +53,7 @@ pub struct Host {
     clock_offset: Duration,
     powered_off: bool,
     frozen_until: Option<Time>,
+    cut_until: Time,
     inbox: VecDeque<Arrival>,
     available_until: Time,
     /// Inputs taken and actions carried out, each of which is an instant to fail at.
@@ -111,8 +114,9 @@ impl World {
             return;
         }
         let link = |index| SocketAddr::from(([10, 0, 0, 1 + index as u8], 7500));
-        let config =
+        let mut config =
             PairConfig { strict: self.strict, ..PairConfig::new(SERVICE, link(index), link(1 - index)) };
+        config.sctp.heartbeat_interval = Duration::from_millis(400);
         let clock_offset = self.random_duration(1_000_000);
         let member =
             Member::new(config, &[7; 32], self.rng.random(), self.now + clock_offset, Stamper::default);
@@ -141,6 +145,10 @@ impl World {
                 host.powered_off = matches!(fault, Fault::PowerOff);
             }
             Fault::Freeze(duration) => host.frozen_until = Some(self.now + duration),
+            Fault::Cut(duration) => {
+                host.cut_until = self.now + duration;
+                self.partitioned_until = host.cut_until + (duration / 5).min(Duration::from_secs(1));
+            }
             Fault::Partition(duration) => self.partitioned_until = self.now + duration,
         }
     }
@@ -184,6 +192,7 @@ impl World {
 
     fn deliver(&mut self, to: usize, arrival: Arrival) -> Verdict {
         match (self.hosts.get_mut(to), arrival, &mut self.peer) {
+            (Some(host), ..) if self.now < host.cut_until => {}
             (Some(host), arrival, _) if host.member.is_some() => host.inbox.push_back(arrival),
             (Some(host), Arrival::Datagram(_), _) if !host.powered_off => self.post(1 - to, Arrival::Refused),
             (None, Arrival::Packet(packet), Some(peer)) => {
@@ -247,8 +256,10 @@ impl World {
                 Some(Arrival::Refused) => member.handle_partner_gone(now),
                 None => {
                     member.handle_timeout(now);
-                    let available = member.role().is_available();
-                    host.available_until = if available { self.now + GATEWAY_LAG } else { Time::ZERO };
+                    if self.now >= host.cut_until {
+                        let available = member.role().is_available();
+                        host.available_until = if available { self.now + GATEWAY_LAG } else { Time::ZERO };
+                    }
                     break;
                 }
             }
@@ -261,6 +272,7 @@ impl World {
         while let Some(action) = self.step(index).and_then(Member::poll_action) {
             self.hosts[index].steps += 1;
             match action {
+                Action::Packet(_) if self.now < self.hosts[index].cut_until => {}
                 Action::Packet(packet) => self.post(2, Arrival::Packet(packet)),
                 Action::Datagram(_) if self.now < self.partitioned_until => {}
                 Action::Datagram(datagram) => self.post(1 - index, Arrival::Datagram(datagram)),

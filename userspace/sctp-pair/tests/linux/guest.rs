@@ -79,11 +79,22 @@ impl Guest {
     }
 
     fn report(&self) -> String {
-        self.log().replace("progress\n", "")
+        self.log().lines().filter(|line| !line.starts_with("progress")).collect::<Vec<_>>().join("\n")
     }
 
-    fn progress(&self) -> usize {
+    /// How many times the peer has reported 50 more echoes.
+    pub fn progress(&self) -> usize {
         self.log().matches("progress").count()
+    }
+
+    /// The longest time between two echoes, in milliseconds, since [`Self::progress`] was `start`.
+    pub fn longest_gap_since(&self, start: usize) -> u32 {
+        let log = self.log();
+        log.split("progress ")
+            .skip(start + 1)
+            .filter_map(|rest| rest.split(' ').next()?.parse().ok())
+            .max()
+            .unwrap()
     }
 
     pub fn wait_until_ready(&self) {

@@ -70,35 +70,35 @@ def send(address, port, ppid):
     unanswered = [deque() for _ in range(STREAMS)]
     sent = echoed = 0
     stopping = False
-    gaps, delays = [], []
+    longest_gap = 0
     next_send = last_echo = time.monotonic()
     while not stopping or echoed < sent:
         may_send = not stopping and sent - echoed < MAX_UNANSWERED
-        if may_send and time.monotonic() >= next_send:
-            send_message(sock, sent % STREAMS, ppid, numbered(sent))
-            unanswered[sent % STREAMS].append((sent, time.monotonic()))
-            sent += 1
-            next_send = time.monotonic() + INTERVAL
+        # Reading comes first, or a backlog of echoes would hide the gaps between them.
         if not select.select([sock], [], [], max(0, next_send - time.monotonic()) if may_send else 1)[0]:
+            if may_send:
+                send_message(sock, sent % STREAMS, ppid, numbered(sent))
+                unanswered[sent % STREAMS].append(sent)
+                sent += 1
+                next_send = time.monotonic() + INTERVAL
             continue
         stream, echoed_ppid, payload = receive_message(sock)
-        number, sent_at = unanswered[stream].popleft()
+        number = unanswered[stream].popleft()
         assert (echoed_ppid, payload) == (ppid, numbered(number)), f"expected {number}, got {payload[:4]}"
         now = time.monotonic()
-        gaps.append(now - last_echo)
-        delays.append(now - sent_at)
+        longest_gap = max(longest_gap, now - last_echo)
         last_echo = now
         echoed += 1
         if echoed % 50 == 0:
-            print("progress", flush=True)
+            print(f"progress {longest_gap * 1000:.0f} ms", flush=True)
+            longest_gap = 0
             stopping = os.path.exists("stop")
     sock.shutdown(socket.SHUT_WR)
     assert receive_message(sock) is None, "a message came back twice"
     change = {name: value - before[name] for name, value in kernel_counters().items()}
     expected = {"SctpActiveEstabs": 1, "SctpShutdowns": 1, "SctpAborteds": 0, "SctpChecksumErrors": 0}
     assert expected.items() <= change.items(), change
-    longest = [round(gap * 1000) for gap in sorted(gaps, reverse=True)[:24]]
-    print(f"{echoed} messages; longest gaps {longest} ms; slowest message {max(delays) * 1000:.0f} ms")
+    print(f"{echoed} messages echoed once and in order")
 
 
 def serve(address, port):

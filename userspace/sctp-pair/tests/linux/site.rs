@@ -1,16 +1,18 @@
 //! A gateway, and two hosts behind it that both hold the service address.
 
+use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
 
-use holdline_lab::{Lab, Network, PATIENCE, Process, wait_for, wait_up_to};
+use holdline_lab::{Lab, Network, PATIENCE, Process, Signal, wait_for, wait_up_to};
 
 pub const ECHO: &str = env!("CARGO_BIN_EXE_holdline-sctp-echo");
 pub const SERVICE_V4: &str = "192.0.2.10:36412";
 pub const SERVICE_V6: &str = "[2001:db8::10]:36412";
 pub const HOSTS: [&str; 2] = ["a", "b"];
 /// How long a gateway goes on sending to a member that has stopped: three heartbeats of 10 ms.
-pub const GATEWAY_LAG: Duration = Duration::from_millis(30);
+const GATEWAY_LAG: Duration = Duration::from_millis(30);
 
 pub struct Site {
     pub lab: Lab,
@@ -48,14 +50,40 @@ impl Site {
         (self.ip(10 + index as u8), port).into()
     }
 
-    /// All that the gateway does here: it delivers the service's packets to one host.
+    /// All that the gateway does here: it delivers the service's packets to one host, from `lag` after `event`.
+    fn steer(&self, index: usize, lag: Duration, event: impl FnOnce()) {
+        // Started beforehand, so that its start-up does not count as lag.
+        let mut ip = self
+            .lab
+            .command("gateway", ["ip", "-batch", "-"])
+            .unwrap()
+            .stdin(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let start = Instant::now();
+        event();
+        std::thread::sleep(lag.saturating_sub(start.elapsed()));
+        let (service, host) = (self.service.ip(), self.address(index, 0).ip());
+        writeln!(ip.stdin.take().unwrap(), "route replace {service} via {host}").unwrap();
+        assert!(ip.wait().unwrap().success());
+    }
+
     pub fn steer_to(&self, index: usize) {
-        let route = format!("route replace {} via {}", self.service.ip(), self.address(index, 0).ip());
-        self.lab.ip("gateway", &route).unwrap();
+        self.steer(index, Duration::ZERO, || {});
+    }
+
+    /// Stops or kills a member, and has the gateway notice as late as it can.
+    pub fn fail(&self, index: usize, signal: Signal) {
+        self.steer(1 - index, GATEWAY_LAG, || self.signal(index, signal));
+    }
+
+    pub fn signal(&self, index: usize, signal: Signal) {
+        self.members[index].as_ref().unwrap().signal(signal);
     }
 
     /// Unless `HOLDLINE_PATIENCE=1`, the members wait long enough that a busy machine causes no takeover.
     pub fn start(&mut self, index: usize) {
+        self.kill(index);
         let patience = std::env::var("HOLDLINE_PATIENCE").unwrap_or("20".into());
         let argv = [
             ECHO.to_owned(),
@@ -75,7 +103,7 @@ impl Site {
     }
 
     pub fn kill(&mut self, index: usize) {
-        self.members[index].take().unwrap().kill();
+        self.members[index].take().inspect(Process::kill);
     }
 
     pub fn role(&self, index: usize) -> String {

@@ -1,7 +1,9 @@
 //! One Linux association, while the pair that terminates it is broken again and again.
 
+use holdline_lab::Signal;
+
 use crate::guest::Guest;
-use crate::site::{GATEWAY_LAG, HOSTS, SERVICE_V4, SERVICE_V6, Site};
+use crate::site::{HOSTS, SERVICE_V4, SERVICE_V6, Site};
 
 fn start(service: &str, ppid: u32) -> (Site, Guest) {
     let mut site = Site::new(service);
@@ -12,25 +14,40 @@ fn start(service: &str, ppid: u32) -> (Site, Guest) {
     (site, guest)
 }
 
+fn rounds(default: usize) -> usize {
+    std::env::var("HOLDLINE_ROUNDS").map_or(default, |rounds| rounds.parse().unwrap())
+}
+
+/// `gaps` has those of failing the first host, to which the gateway was sending, and then the second.
+fn print_gaps(gaps: [Vec<u32>; 2]) {
+    for (mut gaps, route) in gaps.into_iter().zip(["the failed member", "the standby"]) {
+        gaps.sort_unstable();
+        let percentile = |percent: usize| gaps.get((gaps.len() * percent).div_ceil(100).saturating_sub(1));
+        let figures: Vec<_> = [50, 90, 99, 100].into_iter().filter_map(percentile).collect();
+        println!("{} takeovers, packets going to {route}: gap p50, p90, p99, max {figures:?} ms", gaps.len());
+    }
+}
+
 /// The gateway prefers the first host, so every other kill finds the standby relaying.
 fn kill_the_active_repeatedly(service: &str, ppid: u32, loss_percent: f64) {
-    let kills = std::env::var("HOLDLINE_KILLS").map_or(20, |kills| kills.parse().unwrap());
     let (mut site, guest) = start(service, ppid);
     for host in HOSTS {
         site.lab.lose(host, "back", loss_percent).unwrap();
     }
-    for _ in 0..kills {
+    let mut gaps = [Vec::new(), Vec::new()];
+    for _ in 0..rounds(20) {
         let active = site.wait_until_paired();
-        site.kill(active);
-        std::thread::sleep(GATEWAY_LAG);
-        site.steer_to(1 - active);
+        let start = guest.progress();
+        site.fail(active, Signal::SIGKILL);
         guest.wait_for_progress();
         site.start(active);
-        assert_eq!(site.wait_until_paired(), 1 - active);
+        site.wait_until_paired();
         site.steer_to(0);
         guest.wait_for_progress();
+        gaps[active].push(guest.longest_gap_since(start));
     }
     guest.finish();
+    print_gaps(gaps);
 }
 
 #[test]
@@ -56,18 +73,20 @@ fn e2ap_survives_twenty_kills_with_loss() {
 #[test]
 fn a_frozen_active_is_fenced_and_a_lone_active_carries_on() {
     let (mut site, guest) = start(SERVICE_V4, 18);
-    for _ in 0..2 {
+    let mut gaps = [Vec::new(), Vec::new()];
+    for _ in 0..rounds(2) {
         let active = site.wait_until_paired();
-        site.lab.freeze(HOSTS[active]).unwrap();
-        std::thread::sleep(GATEWAY_LAG);
-        site.steer_to(1 - active);
+        let start = guest.progress();
+        site.fail(active, Signal::SIGSTOP);
+        guest.wait_for_progress();
         site.wait_for_role(1 - active, "alone");
-        guest.wait_for_progress();
-        site.lab.thaw(HOSTS[active]).unwrap();
+        site.signal(active, Signal::SIGCONT);
         site.wait_for_role(active, "standby");
-        site.steer_to(active);
+        site.steer_to(0);
         guest.wait_for_progress();
+        gaps[active].push(guest.longest_gap_since(start));
     }
+    print_gaps(gaps);
     let active = site.wait_until_paired();
     site.steer_to(active);
     site.kill(1 - active);

@@ -38,6 +38,7 @@ pub struct Endpoint {
     timer_of: BTreeMap<AssociationId, Time>,
     /// Associations that may have messages to deliver or to send.
     touched: BTreeSet<AssociationId>,
+    behind_cork: BTreeSet<AssociationId>,
 }
 
 impl Endpoint {
@@ -59,6 +60,7 @@ impl Endpoint {
             timers: BTreeSet::new(),
             timer_of: BTreeMap::new(),
             touched: BTreeSet::new(),
+            behind_cork: BTreeSet::new(),
         })
     }
 
@@ -146,6 +148,19 @@ impl Endpoint {
         Ok(())
     }
 
+    /// While corked, queued messages wait, so that the replies to a burst of packets share packets too.
+    pub fn set_corked(&mut self, corked: bool) {
+        self.io.corked = corked;
+        if !corked {
+            self.touched.append(&mut self.behind_cork);
+        }
+    }
+
+    /// Whether any message waits for the cork to come out.
+    pub fn has_corked_messages(&self) -> bool {
+        !self.behind_cork.is_empty()
+    }
+
     /// Stops or resumes [`Event::Message`]s. While they are stopped the receive window fills and the peer waits.
     /// What has arrived is delivered regardless when the association closes.
     pub fn set_reading(&mut self, id: AssociationId, reading: bool) {
@@ -166,17 +181,13 @@ impl Endpoint {
 
     /// Repeats every association's unacknowledged data and its SACK now, as after a takeover.
     pub fn resend(&mut self) {
-        for id in self.associations.keys().copied().collect::<Vec<_>>() {
-            self.with(id, Association::resend);
-        }
+        self.with_all(Association::resend);
     }
 
-    /// Aborts the associations that would make serializing fail, having gone 8 MiB without a checkpoint.
-    pub fn abort_uncopyable(&mut self) {
-        let stuck = self.associations.iter().filter(|(_, association)| !association.is_copyable());
-        for id in stuck.map(|(&id, _)| id).collect::<Vec<_>>() {
-            self.with(id, |association, io| association.abort(io, CloseReason::NoCheckpoint));
-        }
+    /// Checkpoints the associations that allow it, so that a copy is small and quick to restore, and aborts
+    /// those that would make serializing fail, having gone 8 MiB without a checkpoint.
+    pub fn prepare_copy(&mut self) {
+        self.with_all(Association::prepare_copy);
     }
 
     /// A HEARTBEAT for the association. Making or sending it changes nothing on either side.
@@ -200,6 +211,9 @@ impl Endpoint {
             }
             if association.flush(&mut self.io, self.copyable) {
                 self.io.events.push_back(Event::Writable(id));
+            }
+            if association.can_pump() {
+                self.behind_cork.insert(id);
             }
             self.touched.remove(&id);
             self.review(id);
@@ -277,6 +291,12 @@ impl Endpoint {
             action(association, &mut self.io);
             self.touched.insert(id);
             self.review(id);
+        }
+    }
+
+    fn with_all(&mut self, action: fn(&mut Association, &mut Io)) {
+        for id in self.associations.keys().copied().collect::<Vec<_>>() {
+            self.with(id, action);
         }
     }
 

@@ -158,7 +158,7 @@ fn a_peer_that_prevents_checkpoints_is_dropped_only_when_a_copy_is_needed() {
     }
     assert_eq!(std::mem::take(&mut script.events).len(), 8999);
     assert!(postcard::to_stdvec(&script.server).is_err());
-    script.server.abort_uncopyable();
+    script.server.prepare_copy();
     script.replies();
     assert_eq!(script.events, [Event::Closed(id, CloseReason::NoCheckpoint)]);
     assert!(script.state_bytes() < 200);
