@@ -207,8 +207,8 @@ pub(crate) enum Question {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Finding {
     OtherRing,
-    /// For each slot asked about, its digest and whether it is current.
-    Digests(Vec<(u64, bool)>),
+    /// For each slot asked about, its digest and what the sender's copy is worth.
+    Digests(Vec<(u64, Standing)>),
     /// The first `finished` slots are now fully listed; the next goes on after `resume`.
     Versions {
         versions: Vec<(Key, Version)>,
@@ -220,6 +220,16 @@ pub(crate) enum Finding {
         records: Vec<Record>,
         answered: usize,
     },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Standing {
+    /// At most a part of the slot.
+    Partial,
+    /// The whole slot, as it was at some time.
+    Dated,
+    /// Every acknowledged write.
+    Current,
 }
 
 macro_rules! message_from {

@@ -84,6 +84,8 @@ pub struct Table {
     /// Peers outside the ring and, until [`Table::rebuild`], those that are to enter or leave it.
     outside: BTreeMap<PeerId, Member>,
     needs_rebuild: bool,
+    /// It came from the disk, and has not been compared with another.
+    presumed: bool,
     up: usize,
     fingerprint: u64,
 }
@@ -97,6 +99,7 @@ impl Table {
             lives,
             outside: BTreeMap::new(),
             needs_rebuild: false,
+            presumed: life == Life::PRESUMED,
             up: 0,
             fingerprint: 0,
         };
@@ -156,6 +159,14 @@ impl Table {
 
     pub(crate) fn leaving(&self) -> impl Iterator<Item = PeerId> + '_ {
         self.outside.iter().filter(|(_, member)| member.life.is_up()).map(|(&id, _)| id)
+    }
+
+    pub(crate) fn is_presumed(&self) -> bool {
+        self.presumed
+    }
+
+    pub(crate) fn confirm(&mut self) {
+        self.presumed = false;
     }
 
     pub(crate) fn has_majority(&self) -> bool {

@@ -164,8 +164,12 @@ fn read_value() -> Result<Blob, RoleError> {
 
 async fn leave(client: &Client) -> Result<String, RoleError> {
     client.call("store.leave", Value::Null).await?;
-    while client.call("status", Value::Null).await?[Config::TABLE]["state"] != json!(State::Left) {
-        tokio::time::sleep(LEAVE_POLL).await;
+    loop {
+        match from_value(client.call("status", Value::Null).await?[Config::TABLE]["state"].take())? {
+            State::Left => break,
+            State::Leaving => tokio::time::sleep(LEAVE_POLL).await,
+            _ => return Err("this peer is still in the ring, as no other peer stays to take its data".into()),
+        }
     }
     Ok("this peer has handed over its data and left the ring; its daemon can be stopped\n".into())
 }

@@ -68,8 +68,11 @@ impl Peer {
         self.detector.watches.remove(&peer);
     }
 
-    /// News can be lost, so tables that stay different are exchanged.
+    /// News can be lost, so tables that stay different are exchanged. One from the disk is at once.
     pub(super) fn on_pong(&mut self, from: PeerId, table: u64) {
+        if self.table.is_presumed() {
+            return self.exchange_tables(from);
+        }
         let Some(watch) = self.detector.watches.get_mut(&from) else { return };
         if table == self.table.fingerprint() {
             watch.differs_since = None;
@@ -101,7 +104,11 @@ impl Peer {
             let patience = if watch.neighbour { fail_after } else { fail_after * 3 / 2 };
             if self.now >= watch.silent_since + patience { verdicts.push(peer) } else { pings.push(peer) }
         }
-        let mut facts = if self.is_super_peer() { self.check_regions() } else { Vec::new() };
+        if !self.is_super_peer() {
+            // Only a super peer pings other regions, so only its silence counts.
+            self.detector.region_heard.fill(self.now);
+        }
+        let mut facts = self.check_regions();
         facts.extend(verdicts.into_iter().filter_map(|peer| self.verdict(peer)));
         self.declare(facts);
         if self.detector.beats.is_multiple_of(BEATS_PER_KNOCK) {

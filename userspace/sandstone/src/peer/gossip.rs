@@ -234,12 +234,16 @@ impl Peer {
         if !self.joined {
             return self.join(members);
         }
+        self.table.confirm();
         let mut facts = Vec::new();
         for member in members {
             let (peer, life) = (member.profile.id, member.life);
             match self.table.life(peer) {
                 Some(known)
-                    if known.is_up() && life.health() == Health::Unreachable && peer != self.me.id => {}
+                    if known.is_up() && life.health() == Health::Unreachable && peer != self.me.id =>
+                {
+                    self.watch(peer)
+                }
                 // It lives, if the sender is right. Our ping tells it of the verdict, and it refutes.
                 Some(known) if is_silent(known) && life.is_up() && life < known => {
                     self.send(peer, Upkeep::Ping)

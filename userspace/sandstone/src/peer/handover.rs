@@ -8,7 +8,7 @@ use super::holder::Waiter;
 use crate::engine::Change;
 use crate::layout::{PeerId, Slot};
 use crate::message::Transfer;
-use crate::table::Health;
+use crate::table::{Health, Life};
 
 #[derive(Default)]
 pub(super) struct Surplus {
@@ -64,19 +64,24 @@ impl Peer {
         let (ring, me) = (self.table.ring().clone(), self.me.id);
         let (mut offers, mut drops) = (BTreeMap::<PeerId, Vec<Slot>>::new(), Vec::new());
         self.surplus.receipts.retain(|&slot, _| !ring.holds(me, slot) && self.engine.digest(slot) != 0);
+        self.holdings.relinquished.retain(|slot| self.surplus.receipts.contains_key(slot));
         for (&slot, receipts) in &self.surplus.receipts {
             let digest = self.engine.digest(slot);
             let lacking: Vec<_> =
                 ring.holders(slot).filter(|&peer| !receipts.contains(&(peer, digest))).collect();
             if lacking.is_empty() && ring.holders(slot).next().is_some() {
                 drops.push(Change::Drop(slot, digest));
+                self.holdings.relinquished.remove(&slot);
             }
             lacking.into_iter().for_each(|peer| offers.entry(peer).or_default().push(slot));
         }
         drops.into_iter().for_each(|change| self.persist(change, Waiter::Nobody));
         offers.retain(|&peer, _| self.table.is_up(peer));
         offers.into_iter().for_each(|(peer, slots)| self.send(peer, Transfer::Offer(slots)));
-        if self.life.health() == Health::Leaving && self.surplus.receipts.is_empty() {
+        if self.life.health() == Health::Leaving && ring.ids().is_empty() {
+            tracing::warn!("every other peer is leaving too, so this one stays");
+            self.announce(Life::new(self.life.incarnation() + 1, Health::Up));
+        } else if self.life.health() == Health::Leaving && self.surplus.receipts.is_empty() {
             tracing::info!("all data is handed over; this peer has left the ring");
             self.announce(self.life.with(Health::Gone));
         }

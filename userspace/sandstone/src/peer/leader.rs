@@ -348,7 +348,7 @@ impl Peer {
     fn outcome(&self, active: &Active) -> Option<Reply> {
         let Step::Commit { needed, copies, .. } = &active.step else { return None };
         if copies.iter().any(|(peer, result)| result.is_none() && self.table.is_up(*peer)) {
-            return (self.now >= active.started + 3 * self.settings.fail_after)
+            return (self.now >= active.started + self.settings.commit_timeout())
                 .then_some(Reply::Failed(Error::InDoubt));
         }
         let results = || copies.iter().map(|(_, result)| result.clone().unwrap_or(Err(Error::InDoubt)));

@@ -86,12 +86,15 @@ impl Peer {
     /// have met, so that rings founded apart become one.
     pub(super) fn register(&mut self) {
         let is_listed = self.settings.super_peers.contains(&self.me.address);
-        if self.joined && !is_listed || self.now < self.membership.next_registration {
+        if self.now < self.membership.next_registration || self.joined && !is_listed && !self.is_super_peer()
+        {
             return;
         }
-        self.membership.next_registration = self.now + self.settings.heartbeat();
+        let pause = if self.joined { 2 * self.settings.fail_after } else { self.settings.heartbeat() };
+        self.membership.next_registration = self.now + pause;
         for &address in &self.settings.clone().super_peers {
-            if address != self.me.address && self.peers_at(address).next().is_none() {
+            let is_gone = |peer| self.table.life(peer).is_none_or(|life| life.health() == Health::Gone);
+            if address != self.me.address && self.peers_at(address).all(is_gone) {
                 self.send_to_address(address, Life::PRESUMED, Upkeep::Register);
             }
         }

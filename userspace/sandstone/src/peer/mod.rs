@@ -62,6 +62,11 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// How long a leader waits for holders that are up before it leaves a write in doubt.
+    fn commit_timeout(&self) -> Duration {
+        3 * self.fail_after
+    }
+
     fn heartbeat(&self) -> Duration {
         self.fail_after / 6
     }

@@ -12,7 +12,7 @@ use super::holder::Waiter;
 use crate::Error;
 use crate::engine::Change;
 use crate::layout::{PeerId, Profile, Slot};
-use crate::message::{Finding, Question, Transfer};
+use crate::message::{Finding, Question, Standing, Transfer};
 use crate::record::{Key, Record, Version};
 
 const MAX_DIGESTS: usize = 4096;
@@ -49,7 +49,7 @@ struct Session {
 struct Compared {
     slot: Slot,
     digest: u64,
-    current: bool,
+    standing: Standing,
 }
 
 /// Slots being copied.
@@ -216,7 +216,7 @@ impl Peer {
         if !taken.is_empty() {
             self.send(source, Transfer::Taken(taken));
         }
-        slots.into_iter().for_each(|compared| self.slot_pulled(compared.slot, source, compared.current));
+        slots.into_iter().for_each(|compared| self.slot_pulled(compared.slot, source, compared.standing));
     }
 
     pub(super) fn on_finding(&mut self, source: PeerId, number: u64, finding: Finding) {
@@ -234,10 +234,10 @@ impl Peer {
                 }
             }
             (Finding::Digests(digests), Question::Digests { slots, .. }) if digests.len() == slots.len() => {
-                let compared = slots.iter().zip(digests).map(|(&slot, (digest, current))| Compared {
+                let compared = slots.iter().zip(digests).map(|(&slot, (digest, standing))| Compared {
                     slot,
                     digest,
-                    current,
+                    standing,
                 });
                 let (same, differing): (Vec<_>, Vec<_>) = compared
                     .partition(|each| each.digest == 0 || each.digest == self.engine.digest(each.slot));
@@ -324,7 +324,7 @@ impl Peer {
             // Unless the asker counts as up here, writes could still pass it by.
             Question::Digests { .. } if !self.table.is_up(from.id) => return,
             Question::Digests { slots, .. } => Ok(Finding::Digests(
-                slots.iter().map(|&slot| (self.engine.digest(slot), self.is_current(slot))).collect(),
+                slots.iter().map(|&slot| (self.engine.digest(slot), self.standing(slot))).collect(),
             )),
             Question::Versions { slots, after } => self.list_versions(&slots, after),
             Question::Records(keys) => self.read_records(&keys),

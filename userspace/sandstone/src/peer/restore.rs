@@ -11,6 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::Peer;
 use crate::layout::{PeerId, Slot};
+use crate::message::Standing;
 use crate::ring::Ring;
 use crate::table::Health;
 
@@ -21,6 +22,8 @@ pub(super) struct Holdings {
     restoring: usize,
     /// Slots that have been current since this peer last became their holder.
     pub established: BTreeSet<Slot>,
+    /// Established slots that have gone to other holders, until the handover is over.
+    pub relinquished: BTreeSet<Slot>,
     pub unsaved: bool,
     next_retry: Duration,
 }
@@ -29,8 +32,10 @@ struct Restoring {
     since: Duration,
     awaited: Vec<PeerId>,
     pulled: Vec<PeerId>,
-    /// One of the peers pulled from was current.
-    vouched: bool,
+    /// The best copy pulled from.
+    best: Standing,
+    /// After a failed write here: when that write is over everywhere, and pulling can find it.
+    start_over_at: Option<Duration>,
     asked_everyone: bool,
 }
 
@@ -45,6 +50,16 @@ impl Peer {
 
     pub(super) fn is_current(&self, slot: Slot) -> bool {
         matches!(self.holdings.slots.get(&slot), Some(None))
+    }
+
+    pub(super) fn standing(&self, slot: Slot) -> Standing {
+        if self.is_current(slot) {
+            Standing::Current
+        } else if self.holdings.established.contains(&slot) || self.holdings.relinquished.contains(&slot) {
+            Standing::Dated
+        } else {
+            Standing::Partial
+        }
     }
 
     pub(super) fn held_slots(&self) -> Vec<Slot> {
@@ -66,7 +81,9 @@ impl Peer {
             self.holdings.restoring -= usize::from(self.holdings.slots.remove(&slot).flatten().is_some());
             self.note_surplus(slot);
         }
-        self.holdings.established.retain(|&slot| ring.holds(me, slot));
+        self.holdings
+            .relinquished
+            .extend(self.holdings.established.extract_if(.., |&slot| !ring.holds(me, slot)));
         self.surplus.forget_receipts();
         let mut plan = Plan::new();
         for &slot in ring.slots_of(me) {
@@ -92,12 +109,13 @@ impl Peer {
         self.judge_all();
     }
 
+    /// A write to the slot has failed here, and may yet succeed on the other holders.
     pub(super) fn distrust(&mut self, slot: Slot) {
-        if self.holdings.slots.contains_key(&slot) {
-            let mut plan = Plan::new();
-            self.block(slot, &mut plan);
-            self.carry_out(plan);
-            self.judge(slot);
+        if self.holdings.slots.contains_key(&slot) && self.table.ring().ids().len() > 1 {
+            self.block(slot, &mut Plan::new());
+            if let Some(Some(restoring)) = self.holdings.slots.get_mut(&slot) {
+                restoring.start_over_at = Some(self.now + self.settings.commit_timeout());
+            }
         }
     }
 
@@ -121,12 +139,12 @@ impl Peer {
     }
 
     /// Notes that all that `source` had in a slot is now on disk here.
-    pub(super) fn slot_pulled(&mut self, slot: Slot, source: PeerId, source_current: bool) {
+    pub(super) fn slot_pulled(&mut self, slot: Slot, source: PeerId, standing: Standing) {
         if let Some(Some(restoring)) = self.holdings.slots.get_mut(&slot)
             && let Some(place) = restoring.awaited.iter().position(|&peer| peer == source)
         {
             restoring.awaited.swap_remove(place);
-            restoring.vouched |= source_current;
+            restoring.best = restoring.best.max(standing);
             if !restoring.pulled.contains(&source) {
                 restoring.pulled.push(source);
             }
@@ -140,12 +158,14 @@ impl Peer {
             // A holder that was not current when we asked may have become so.
             self.holdings.next_retry = self.now + self.settings.fail_after;
             let mut plan = Plan::new();
-            for (&slot, restoring) in &self.holdings.slots {
-                if restoring
-                    .as_ref()
-                    .is_some_and(|restoring| restoring.awaited.is_empty() && !restoring.vouched)
-                {
-                    self.plan_pulls(slot, &mut plan);
+            for slot in self.held_slots() {
+                let Some(Some(restoring)) = self.holdings.slots.get(&slot) else { continue };
+                match restoring.start_over_at {
+                    Some(due) if due <= self.now => self.block(slot, &mut plan),
+                    None if restoring.awaited.is_empty() && restoring.best != Standing::Current => {
+                        self.plan_pulls(slot, &mut plan)
+                    }
+                    _ => {}
                 }
             }
             self.carry_out(plan);
@@ -156,8 +176,15 @@ impl Peer {
     }
 
     fn block(&mut self, slot: Slot, plan: &mut Plan) {
-        let (awaited, pulled) = Default::default();
-        let restoring = Restoring { since: self.now, awaited, pulled, vouched: false, asked_everyone: false };
+        let earlier = self.holdings.slots.get(&slot).and_then(|restoring| restoring.as_ref()?.start_over_at);
+        let restoring = Restoring {
+            since: self.now,
+            awaited: Vec::new(),
+            pulled: Vec::new(),
+            best: Standing::Partial,
+            start_over_at: earlier.filter(|&due| due > self.now),
+            asked_everyone: false,
+        };
         let before = self.holdings.slots.insert(slot, Some(Box::new(restoring)));
         self.holdings.restoring += usize::from(before.flatten().is_none());
         self.plan_pulls(slot, plan);
@@ -191,14 +218,14 @@ impl Peer {
     fn judge(&mut self, slot: Slot) {
         let Some(Some(restoring)) = self.holdings.slots.get_mut(&slot) else { return };
         restoring.awaited.retain(|&peer| self.table.is_up(peer));
-        if !restoring.awaited.is_empty() {
+        if !restoring.awaited.is_empty() || restoring.start_over_at.is_some() {
             return;
         }
         let others: Vec<_> = self.table.ring().holders(slot).filter(|&peer| peer != self.me.id).collect();
         let waited = self.now - restoring.since;
         let pulled_all = others.iter().all(|peer| restoring.pulled.contains(peer));
         let out_of_patience = waited >= self.settings.wait_for_holders;
-        let current = if restoring.vouched {
+        let current = if restoring.best == Standing::Current {
             // Just after a partition, the holders from the other side are about to reappear.
             let in_doubt =
                 |peer| self.table.life(peer).is_some_and(|life| life.health() == Health::Unreachable);
@@ -206,7 +233,8 @@ impl Peer {
         } else if self.holdings.established.contains(&slot) {
             pulled_all || out_of_patience
         } else if restoring.asked_everyone {
-            pulled_all && (self.table.up() == self.table.ring().ids().len() || out_of_patience)
+            let all_up = self.table.up() == self.table.ring().ids().len();
+            pulled_all && all_up || out_of_patience && (pulled_all || restoring.best == Standing::Dated)
         } else {
             // No holder is current, so the data may be with any peer that held the slot before.
             restoring.asked_everyone = true;
