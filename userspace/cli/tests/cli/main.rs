@@ -8,6 +8,8 @@ mod lab;
 #[cfg(feature = "tcp")]
 mod lab_cleanup;
 mod roles;
+#[cfg(feature = "sandstone")]
+mod store;
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
