@@ -1,0 +1,115 @@
+//! The gateway's maps, as the router sees them. The loader sets the sizes of the two shelves.
+
+use aya_ebpf::macros::{btf_map, map};
+use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
+use aya_log_ebpf::warn;
+use holdline_ebpf::{Locks, store_on_maps};
+use holdline_router::Reason;
+use holdline_router::gateway::{
+    Clock, Enrolment, Eviction, Flow, Host, MAX_PEERS, MAX_SERVICES, Peer, Service, Settings,
+};
+use holdline_router::table::FlowKey;
+use holdline_router::wire::Endpoint;
+
+/// One eviction in this long is logged on each CPU, since a dying host is evicted from every connection.
+const LOG_GAP_MS: u64 = 100;
+
+#[map]
+static SETTINGS: Array<Settings> = Array::with_max_entries(1, 0);
+/// Each service, and the marker for its address.
+#[map]
+static SERVICES: HashMap<Endpoint, Service> = HashMap::with_max_entries(2 * MAX_SERVICES as u32, 0);
+#[map]
+static ENROLMENTS: HashMap<Endpoint, Enrolment> = HashMap::with_max_entries(MAX_PEERS as u32, 0);
+#[map]
+static PEERS: Array<Peer> = Array::with_max_entries(MAX_PEERS as u32, 0);
+#[map]
+static CLOCK: Array<Clock> = Array::with_max_entries(1, 0);
+#[map]
+static LIVE: HashMap<FlowKey, Flow> = HashMap::with_max_entries(1, 0);
+#[map]
+static RECENT: LruHashMap<FlowKey, Flow> = LruHashMap::with_max_entries(1, 0);
+#[btf_map]
+static LOCKS: Locks = Locks::new();
+#[map]
+static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Reason::CAPACITY, 0);
+#[map]
+static LOGGED_AT: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
+
+pub struct Kernel;
+
+store_on_maps!(Kernel, Flow);
+
+impl Host for Kernel {
+    #[inline(always)]
+    fn settings(&self) -> Option<&Settings> {
+        SETTINGS.get(0)
+    }
+
+    #[inline(always)]
+    fn service(&self, listen: &Endpoint) -> Option<&Service> {
+        // SAFETY: the map is preallocated, so at worst the daemon puts another valid service there.
+        unsafe { SERVICES.get(listen) }
+    }
+
+    #[inline(always)]
+    fn enrolment(&self, address: &Endpoint) -> Option<&Enrolment> {
+        // SAFETY: as for a service.
+        unsafe { ENROLMENTS.get(address) }
+    }
+
+    #[inline(always)]
+    fn peer(&self, index: u32) -> Option<&Peer> {
+        PEERS.get(index)
+    }
+
+    #[inline(always)]
+    fn clock(&self) -> Option<&Clock> {
+        CLOCK.get(0)
+    }
+
+    #[inline(always)]
+    fn kernel_ms(&self) -> u64 {
+        holdline_ebpf::kernel_ms()
+    }
+
+    #[inline(always)]
+    fn count(&self, reason: Reason) {
+        holdline_ebpf::count(&COUNTERS, reason);
+    }
+
+    #[inline(never)]
+    fn evicted(&self, eviction: &Eviction) {
+        let Some(logged_at) = LOGGED_AT.get_ptr_mut(0) else { return };
+        // SAFETY: the slot is this CPU's, and network programs run with preemption off.
+        let logged_at = unsafe { &mut *logged_at };
+        let now_ms = self.kernel_ms();
+        if now_ms.wrapping_sub(*logged_at) < LOG_GAP_MS {
+            return;
+        }
+        *logged_at = now_ms;
+        let (replica, service, client) =
+            (eviction.replica.octets(), eviction.flow.service.port, eviction.flow.client.port);
+        macro_rules! because {
+            ($text:literal) => {
+                warn!(&(), $text, replica, client, service)
+            };
+        }
+        match eviction.cause {
+            Reason::EvictedSilent => {
+                because!("evicted {:mac} (client port {}, service port {}): it is silent")
+            }
+            Reason::EvictedStalled => {
+                because!("evicted {:mac} (client port {}, service port {}): no progress")
+            }
+            Reason::EvictedFin => {
+                because!("evicted {:mac} (client port {}, service port {}): it alone closed")
+            }
+            Reason::EvictedHandshake => {
+                because!("evicted {:mac} (client port {}, service port {}): no SYN-ACK")
+            }
+            // A reset from each member in turn is how an ordinary abort looks, and the rest were asked for.
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The gateway's programs: one for each side and hook.
+
+#![no_std]
+#![no_main]
+
+mod fanout;
+mod host;
+
+use aya_ebpf::bindings::{TC_ACT_SHOT, xdp_action};
+use aya_ebpf::helpers::generated::{bpf_redirect, bpf_redirect_neigh};
+use aya_ebpf::macros::{classifier, map, xdp};
+use aya_ebpf::maps::PerCpuArray;
+use aya_ebpf::programs::{TcContext, XdpContext};
+use holdline_ebpf::{NEXT, Skb, XdpFrame};
+use holdline_router::gateway::{self, Copies, Host, Settings, Verdict, Work};
+use holdline_router::wire::{Frame, Mac};
+use holdline_router::{MAX_MEMBERS, Reason};
+use host::Kernel;
+
+#[map]
+static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(1, 0);
+
+#[inline(always)]
+fn work() -> Option<&'static mut Work> {
+    // SAFETY: the slot is this CPU's. Its users are ingress programs, which run with preemption off, and a
+    // packet that one of them sends reaches an ingress only through a queue.
+    WORK.get_ptr_mut(0).map(|work| unsafe { &mut *work })
+}
+
+#[classifier]
+fn tcx_front(context: TcContext) -> i32 {
+    let (mut frame, Some(work)) = (Skb::new(&context), work()) else { return NEXT };
+    let verdict = gateway::on_front(&Kernel, &mut frame, work);
+    apply_on_tcx(verdict, &mut frame, work)
+}
+
+#[classifier]
+fn tcx_back(context: TcContext) -> i32 {
+    let (mut frame, Some(work)) = (Skb::new(&context), work()) else { return NEXT };
+    let verdict = gateway::on_back(&Kernel, &mut frame, work);
+    apply_on_tcx(verdict, &mut frame, work)
+}
+
+#[xdp]
+fn xdp_front(context: XdpContext) -> u32 {
+    let (mut frame, Some(work)) = (XdpFrame::new(&context), work()) else { return xdp_action::XDP_PASS };
+    let verdict = gateway::on_front(&Kernel, &mut frame, work);
+    apply_on_xdp(verdict, &mut frame, work)
+}
+
+#[xdp]
+fn xdp_back(context: XdpContext) -> u32 {
+    let (mut frame, Some(work)) = (XdpFrame::new(&context), work()) else { return xdp_action::XDP_PASS };
+    let verdict = gateway::on_back(&Kernel, &mut frame, work);
+    apply_on_xdp(verdict, &mut frame, work)
+}
+
+/// XDP cannot resolve a neighbour, so it hands such frames up to this program on the back interface.
+#[classifier]
+fn tcx_route(context: TcContext) -> i32 {
+    let mut words = [0; 2];
+    let (Some(settings), Some(())) = (Kernel.settings(), Skb::new(&context).load(6, &mut words, 6)) else {
+        return NEXT;
+    };
+    let [[a, b, c, d], [e, f, _, _]] = words.map(u32::to_ne_bytes);
+    if Mac::new([a, b, c, d, e, f]) == settings.back.mac { by_route(settings) } else { NEXT }
+}
+
+#[inline(always)]
+fn by_route(settings: &Settings) -> i32 {
+    // SAFETY: a null next hop, with a length of zero, asks the helper to find one.
+    unsafe { bpf_redirect_neigh(settings.route_ifindex, core::ptr::null_mut(), 0, 0) as i32 }
+}
+
+#[inline(never)]
+fn apply_on_tcx(verdict: Verdict, frame: &mut Skb, work: &mut Work) -> i32 {
+    let Some(settings) = Kernel.settings() else { return NEXT };
+    match verdict {
+        Verdict::Pass => NEXT,
+        Verdict::Drop => TC_ACT_SHOT,
+        Verdict::ToClient => Skb::redirect(settings.front.ifindex),
+        Verdict::ToClientByRoute => by_route(settings),
+        Verdict::Answer => Skb::redirect(settings.back.ifindex),
+        Verdict::ToReplicas => clone_to_replicas(frame, &mut work.copies, settings.back.ifindex)
+            .unwrap_or_else(|| {
+                Kernel.count(Reason::RewriteFailed);
+                TC_ACT_SHOT
+            }),
+    }
+}
+
+#[inline(never)]
+fn clone_to_replicas(frame: &mut Skb, copies: &mut Copies, back: u32) -> Option<i32> {
+    for index in 0..MAX_MEMBERS as u8 {
+        copies.remake(frame, index)?;
+        if index + 1 >= copies.count() {
+            break;
+        }
+        // A full queue loses this copy alone, as the wire might.
+        let _ = frame.send_copy(back, 0);
+    }
+    Some(Skb::redirect(back))
+}
+
+#[inline(never)]
+fn apply_on_xdp(verdict: Verdict, frame: &mut XdpFrame, work: &mut Work) -> u32 {
+    let Some(settings) = Kernel.settings() else { return xdp_action::XDP_PASS };
+    match verdict {
+        Verdict::Pass | Verdict::ToClientByRoute => xdp_action::XDP_PASS,
+        Verdict::Drop => xdp_action::XDP_DROP,
+        // SAFETY: the helper takes no pointer.
+        Verdict::ToClient => (unsafe { bpf_redirect(settings.front.ifindex, 0) }) as u32,
+        Verdict::Answer => xdp_action::XDP_TX,
+        Verdict::ToReplicas => {
+            fanout::send(frame, &work.copies, settings.back.ifindex).unwrap_or_else(|| {
+                Kernel.count(Reason::RewriteFailed);
+                xdp_action::XDP_DROP
+            })
+        }
+    }
+}

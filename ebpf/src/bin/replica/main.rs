@@ -1,0 +1,76 @@
+//! A replica's programs, on the TCX ingress and egress of the interface that faces the gateways.
+
+#![no_std]
+#![no_main]
+
+mod host;
+
+use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT};
+use aya_ebpf::helpers::generated::bpf_skb_change_type;
+use aya_ebpf::macros::{classifier, map};
+use aya_ebpf::maps::PerCpuArray;
+use aya_ebpf::programs::TcContext;
+use holdline_ebpf::{NEXT, Skb};
+use holdline_router::replica::{self, Again, Origin, Verdict, Work};
+use host::Kernel;
+
+const PACKET_HOST: u32 = 0;
+
+/// Marks a copy on its way round to the ingress program, which takes the mark off. The low bits say why it was
+/// sent. A mark cannot come from the wire.
+const COPY_MARK: u32 = 0x686c_0000;
+const OUTBOUND: u32 = 0x80;
+
+/// One for each direction.
+#[map]
+static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(2, 0);
+
+#[classifier]
+fn replica_in(context: TcContext) -> i32 {
+    let mut frame = Skb::new(&context);
+    // SAFETY: the context is valid while the program runs.
+    let (mark, kind) = unsafe { ((*frame.raw()).mark, (*frame.raw()).pkt_type) };
+    let mut origin = Origin::default();
+    if mark & !0xff == COPY_MARK {
+        origin =
+            Origin { outbound: mark & OUTBOUND != 0, again: Again::from_number(mark & !OUTBOUND & 0xff) };
+        context.set_mark(0);
+        // SAFETY: as above.
+        unsafe { bpf_skb_change_type(frame.raw(), PACKET_HOST) };
+    } else if kind != PACKET_HOST {
+        // A switch floods frames for a host that it has lost.
+        return NEXT;
+    }
+    run(&context, &mut frame, origin, 0)
+}
+
+#[classifier]
+fn replica_out(context: TcContext) -> i32 {
+    run(&context, &mut Skb::new(&context), Origin { outbound: true, again: Again::No }, 1)
+}
+
+#[inline(always)]
+fn run(context: &TcContext, frame: &mut Skb, origin: Origin, slot: u32) -> i32 {
+    let Some(work) = WORK.get_ptr_mut(slot) else { return NEXT };
+    // SAFETY: the slot is this CPU's and this program's, which runs with preemption off and does not run within
+    // itself: a copy reaches the ingress only through a queue.
+    let work = unsafe { &mut *work };
+    let verdict = replica::on_frame(&Kernel(frame.raw()), frame, origin, work);
+    if verdict == Verdict::Pass {
+        // A copy whose service has just been removed has nowhere to go.
+        return if origin.again == Again::No { NEXT } else { TC_ACT_SHOT };
+    }
+    // SAFETY: the context is valid while the program runs.
+    let (ifindex, mark) = unsafe { ((*frame.raw()).ifindex, (*frame.raw()).mark) };
+    if work.again() != Again::No {
+        context.set_mark(COPY_MARK | work.again() as u32 | if origin.outbound { OUTBOUND } else { 0 });
+        // Losing the copy is no worse than losing a packet.
+        let _ = frame.send_copy(ifindex, BPF_F_INGRESS);
+        context.set_mark(mark);
+    }
+    match verdict {
+        Verdict::ToGateway if origin.again != Again::No => Skb::redirect(ifindex),
+        Verdict::Drop => TC_ACT_SHOT,
+        _ => NEXT,
+    }
+}

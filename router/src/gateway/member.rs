@@ -1,0 +1,251 @@
+//! Segments and reports from replicas: recorded, and made into whatever the connection needs most.
+
+use super::Output;
+use super::decision::{Decision, Event, Progress, Stage};
+use super::flow::{Flow, Phase};
+use crate::wire::{Facts, Flags, NoteKind};
+use crate::{Reason, Set};
+
+/// The least time between notices to a member that has not echoed the view.
+const RENOTICE_MS: u32 = 10;
+
+/// Members' retransmissions of the same bytes count as one when they are this close.
+const SAME_RESEND_MS: u32 = 50;
+
+/// A client that is silent for this long while bytes are resent may have lost its router.
+const DETOUR_AFTER_MS: u32 = 150;
+
+impl Flow {
+    #[inline(never)]
+    pub(super) fn on_replica(&mut self, event: &Event, out: &mut Decision) {
+        if event.segment.has(Flags::SYN) {
+            self.on_syn_ack(event, out);
+        } else {
+            self.sort(event, out);
+        }
+        if out.stage == Stage::Learn {
+            self.learn(event, out);
+        }
+        if out.stage == Stage::Record {
+            self.on_member(event, out);
+        }
+        if out.stage != Stage::Done {
+            self.review(event, out);
+            self.find_consensus(out);
+        }
+        match out.stage {
+            Stage::AnswerSyn => self.answer_syn(out),
+            Stage::Announce => out.to_notify = self.members,
+            Stage::Respond => self.respond(event, out),
+            Stage::Done | Stage::Learn | Stage::Record => {}
+        }
+        if !out.to_notify.is_empty() {
+            self.notify(event, out);
+        }
+    }
+
+    /// Decides whether a segment is a member's, and whether this record is current.
+    #[inline(never)]
+    fn sort(&mut self, event: &Event, out: &mut Decision) {
+        let (segment, note) = (&event.segment, &event.segment.note);
+        match self.phase {
+            Phase::Blank if note.kind == NoteKind::Gone => return out.discard(Reason::NoConnection),
+            Phase::Blank => return self.learn_afresh(event, out),
+            Phase::Learning => return out.proceed(Stage::Learn),
+            Phase::Handshake => return self.on_replica_in_handshake(event, out),
+            Phase::Adopting | Phase::Established | Phase::Aborted => {}
+        }
+        let is_note = note.kind != NoteKind::None;
+        let is_ours = !is_note || (note.isn == self.isn && !note.says(Facts::UNKNOWN));
+        let is_newer = if is_ours { note.term > self.term } else { note.says(Facts::PROVEN) };
+        let slot = segment.tag.slot();
+        if is_newer {
+            self.learn_afresh(event, out);
+        } else if note.kind == NoteKind::Gone || !is_ours {
+            self.on_socket_lost(event, is_ours, out);
+        } else if self.phase == Phase::Aborted
+            || !self.members.has(slot)
+            || self.seating.seat(slot) != event.seat
+        {
+            out.dismiss(event, self.isn, self.term);
+        } else if !segment.tag.is_of(self.term) || (is_note && note.term != self.term) {
+            // If it is the one with the later term, it ignores the notice and reports so.
+            out.to_notify = Set::only(slot);
+        } else {
+            out.stage = Stage::Record;
+        }
+    }
+
+    /// A RST from one member is a crash. From the last, it ends the connection.
+    #[inline(never)]
+    fn on_socket_lost(&mut self, event: &Event, is_ours: bool, out: &mut Decision) {
+        let sender = self.slots_in(event.seat);
+        let is_over = self.phase == Phase::Aborted || self.is_closed();
+        if sender.is_empty() || is_over || event.segment.note.says(Facts::REFUSED) {
+            out.discard(Reason::NoConnection);
+        } else if self.members != sender {
+            self.evict(sender, Reason::EvictedReset, out);
+            self.owed -= sender;
+            out.stage = Stage::Announce;
+        } else if is_ours && self.phase == Phase::Established {
+            self.abort(out);
+        } else {
+            self.learn_afresh(event, out);
+        }
+    }
+
+    #[inline(never)]
+    fn on_member(&mut self, event: &Event, out: &mut Decision) {
+        let tag = event.segment.tag;
+        self.active_at = event.now;
+        self.evict(self.members - tag.members(), Reason::EvictedElsewhere, out);
+        if tag.members() == self.members && tag.is_open() == self.open(event).has(tag.slot()) {
+            self.unsynced.put(tag.slot(), false);
+        }
+        self.record(event, &mut out.progress);
+        self.judge(event, out);
+        out.stage = Stage::Respond;
+    }
+
+    /// Only one segment can come of the packet. Bytes go first, then notices, whose answers bring the next turn.
+    #[inline(never)]
+    fn respond(&mut self, event: &Event, out: &mut Decision) {
+        if !self.members.has(event.segment.tag.slot()) {
+            out.to_notify = self.members;
+            return;
+        }
+        if self.phase == Phase::Adopting && self.unsynced.is_empty() {
+            self.finish_adoption(out);
+        }
+        if self.phase == Phase::Established {
+            let delivered = self.told.sent.later(self.client.ack - 1);
+            if self.finished.covers(self.members) && self.member(self.lead).sent.before(delivered) {
+                // The client has bytes from a lost member, beyond the end of all that is left.
+                return self.abort(out);
+            }
+            if event.segment.len != 0 && self.should_forward(event, out) {
+                return self.forward(event, out);
+            }
+            out.has_news = self.has_news(event, out);
+        }
+        out.to_notify = self.in_need_of_notice(event, out);
+        if out.has_news && out.to_notify.is_empty() {
+            self.tell_client(event, out);
+        } else {
+            out.discard(if event.segment.len == 0 { Reason::Noted } else { Reason::Duplicate });
+        }
+    }
+
+    /// Takes in what a member's segment or report says of its position.
+    #[inline(never)]
+    pub(super) fn record(&mut self, event: &Event, progress: &mut Progress) {
+        let (segment, note, slot) = (&event.segment, &event.segment.note, event.segment.tag.slot());
+        let edge = segment.ack + (u32::from(segment.window) << self.window_shift());
+        let member = self.member_mut(slot);
+        progress.resent = segment.seq.before(member.sent);
+        let is_current = !segment.ack.before(member.ack);
+        if is_current && note.says(Facts::BARE_ACK) {
+            member.sack = segment.sack;
+        }
+        let acknowledged = member.ack.advance(segment.ack);
+        progress.received = acknowledged | member.edge.advance(edge);
+        if progress.received | member.sent.advance(segment.data_end()) {
+            member.stalled_ms = 0;
+            self.holding.put(slot, false);
+        }
+        self.shown.advance(segment.data_end());
+        self.best_ack.advance(segment.ack);
+        if segment.timestamped {
+            self.told.timestamp.advance(segment.ts_value);
+            self.client.timestamp = segment.ts_echo;
+        }
+        if is_current {
+            self.congested.put(slot, segment.has(Flags::ECE) || note.says(Facts::CONGESTED));
+        }
+        if acknowledged {
+            self.starving.put(slot, false);
+        }
+        if segment.has(Flags::FIN) {
+            self.finished.put(slot, true);
+        }
+        if note.kind == NoteKind::Report {
+            self.record_note(event, slot);
+        }
+    }
+
+    #[inline(never)]
+    fn record_note(&mut self, event: &Event, slot: u8) {
+        let (note, this) = (&event.segment.note, Set::only(slot));
+        if note.says(Facts::FINISHED) {
+            self.finished |= this;
+        }
+        if note.says(Facts::SERVER_GONE) {
+            self.orphaned |= this;
+        }
+        if note.says(Facts::DRAINED) {
+            self.starving |= this;
+        }
+        // A replica may know more of the client than a gateway that has only just taken over.
+        if self.client.ack.advance(note.position) {
+            self.client.window = note.client_window;
+        }
+        self.client.next.advance(event.segment.ack);
+        self.client.finished |= note.says(Facts::CLIENT_FINISHED);
+    }
+
+    /// Whether the client needs this member's payload.
+    #[inline(never)]
+    fn should_forward(&mut self, event: &Event, out: &mut Decision) -> bool {
+        let (segment, slot) = (&event.segment, event.segment.tag.slot());
+        if !segment.data_end().after(self.client.ack) {
+            return false;
+        }
+        let is_awaited = !segment.seq.after(self.client.ack);
+        let is_new = segment.data_end().after(self.told.sent);
+        let wanted = if event.output == Output::Race {
+            let just_resent = segment.seq == self.resent.seq
+                && slot != self.resent.slot
+                && event.now.since(self.resent.at) < SAME_RESEND_MS;
+            is_new || (!just_resent && (out.progress.resent || (is_awaited && self.client.has_gap)))
+        } else {
+            slot == self.lead || (is_awaited && self.overtakes_lead(event, slot, out))
+        };
+        if wanted && !is_new {
+            let silent = event.now.since(self.client.heard_at) > DETOUR_AFTER_MS;
+            self.resent.by_route = silent && !self.resent.by_route;
+            (self.resent.seq, self.resent.at, self.resent.slot) = (segment.seq, event.now, slot);
+            out.by_route = self.resent.by_route;
+        }
+        wanted
+    }
+
+    /// The members that lack something which the gateway knows.
+    #[inline(never)]
+    fn in_need_of_notice(&self, event: &Event, out: &Decision) -> Set {
+        let (segment, note) = (&event.segment, &event.segment.note);
+        if !out.evicted.is_empty() || out.promoted {
+            return self.members;
+        }
+        let mut needy =
+            if event.now.since(self.noticed_at) >= RENOTICE_MS { self.unsynced } else { Set::NONE };
+        let open = self.open(event);
+        if self.is_closing_lead() != self.closing {
+            needy |= self.members - open - self.finished;
+        }
+        // The window was cut for a slow member, which has now caught up enough to be worth a notice.
+        let window = self.window_to_pass(event);
+        let gain = u32::from(window.saturating_sub(self.passed_window)) << self.client.shift();
+        if gain > u32::from(u16::MAX) || (gain != 0 && window == self.client.window) {
+            needy |= open;
+        }
+        let missed_ack = if note.kind == NoteKind::Report {
+            note.says(Facts::ASKING) && (note.position != self.client.ack || note.client_window < window)
+        } else {
+            out.progress.resent && segment.seq.before(self.client.ack)
+        };
+        if missed_ack {
+            needy.put(segment.tag.slot(), true);
+        }
+        needy
+    }
+}

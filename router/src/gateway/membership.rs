@@ -1,0 +1,150 @@
+//! Who is in a connection, who leads it, and how the members are told.
+
+use super::Output;
+use super::decision::{Decision, Event};
+use super::flow::{Flow, Phase};
+use crate::wire::{Facts, Flags, NoteKind, Tag};
+use crate::{MAX_MEMBERS, Reason, Set};
+
+impl Flow {
+    /// The member in `seat`, if there is one.
+    pub(super) fn slots_in(&self, seat: u8) -> Set {
+        self.members & self.seating.slots(Set::only(seat))
+    }
+
+    /// The members whose bytes go to the client.
+    pub(super) fn open(&self, event: &Event) -> Set {
+        if event.output == Output::Race { self.members } else { Set::only(self.lead) }
+    }
+
+    /// Drops members for good, unless that would leave none.
+    #[inline(never)]
+    pub(super) fn evict(&mut self, slots: Set, cause: Reason, out: &mut Decision) {
+        let slots = slots & self.members;
+        if slots.is_empty() || slots == self.members {
+            return;
+        }
+        self.members -= slots;
+        self.owed |= slots;
+        self.unsynced = self.members;
+        // What the evicted had is no measure for those who remain.
+        (self.best_ack, self.holding) = (self.member(self.members.first()).ack, Set::NONE);
+        (out.evicted, out.evicted_seating) = (out.evicted | slots, self.seating);
+        for slot in 0..MAX_MEMBERS {
+            if slots.has(slot as u8) {
+                out.causes[slot] = cause;
+            }
+        }
+    }
+
+    /// Acts on the hosts' health: evicts the dead and the removed, and replaces a suspect lead.
+    #[inline(never)]
+    pub(super) fn review(&mut self, event: &Event, out: &mut Decision) {
+        let health = &event.health;
+        let trusted = self.members & self.seating.slots(health.fresh - health.leaving);
+        if trusted == self.members && trusted.has(self.lead) {
+            return;
+        }
+        let fresh = self.members & self.seating.slots(health.fresh);
+        // With no member known to be well, silence may be the gateway's own fault.
+        if !fresh.is_empty() {
+            self.evict(self.members - self.seating.slots(health.alive), Reason::EvictedSilent, out);
+        }
+        if !(trusted - self.finished).is_empty() {
+            self.evict(self.seating.slots(health.leaving), Reason::EvictedRemoved, out);
+        }
+        let fresh = fresh & self.members;
+        // A lead that is sending is alive, however late its heartbeats.
+        let is_suspect = !fresh.has(self.lead) && event.now.since(self.forwarded_at) >= event.suspect_ms;
+        if !self.members.has(self.lead) || (is_suspect && !fresh.is_empty()) {
+            let slot = self.furthest(if fresh.is_empty() { self.members } else { fresh });
+            self.promote(slot, event, out);
+        }
+    }
+
+    /// The candidate with the most output; the lowest slot among equals.
+    #[inline(never)]
+    fn furthest(&self, candidates: Set) -> u8 {
+        if self.phase == Phase::Handshake {
+            return candidates.first();
+        }
+        (candidates - self.ending_before(self.furthest_output(candidates))).first()
+    }
+
+    fn promote(&mut self, slot: u8, event: &Event, out: &mut Decision) {
+        self.lead = slot;
+        if event.output == Output::Lead {
+            self.unsynced.put(slot, true);
+            out.promoted = true;
+        }
+    }
+
+    /// Promotes a follower that has the bytes which the client is waiting for, while the lead, free to send,
+    /// does not. That is how a hung server looks: its kernel still answers.
+    #[inline(never)]
+    pub(super) fn overtakes_lead(&mut self, event: &Event, slot: u8, out: &mut Decision) -> bool {
+        let fresh = self.seating.slots(event.health.fresh);
+        let overtakes = !self.member(self.lead).sent.after(self.client.ack)
+            && self.passed_window != 0
+            && (fresh.has(slot) || !fresh.has(self.lead));
+        if overtakes {
+            self.promote(slot, event, out);
+        }
+        overtakes
+    }
+
+    /// Whether the lead has finished and others have yet to.
+    pub(super) fn is_closing_lead(&self) -> bool {
+        self.finished.has(self.lead) && !self.finished.covers(self.members)
+    }
+
+    /// The client's window, less whatever keeps the slowest member within reach.
+    #[inline(never)]
+    pub(super) fn window_to_pass(&self, event: &Event) -> u16 {
+        let excess = self.lag_bytes().saturating_sub(event.max_lag_bytes) >> self.client.shift();
+        u32::from(self.client.window).saturating_sub(excess) as u16
+    }
+
+    /// Copies the segment to the members, and to those who have yet to hear that they were evicted.
+    pub(super) fn fan_out(&mut self, event: &Event, out: &mut Decision, reason: Reason) {
+        self.send_view(self.members, event, out, reason);
+    }
+
+    #[inline(never)]
+    fn send_view(&mut self, targets: Set, event: &Event, out: &mut Decision, reason: Reason) {
+        // A SYN carries no eviction: its receiver would take it for a new offer.
+        let owed = if out.segment.has(Flags::SYN) { Set::NONE } else { core::mem::take(&mut self.owed) };
+        out.open = self.open(event);
+        out.send_to_replicas(targets | owed, self.seating, Tag::view(self.members, self.term), reason);
+    }
+
+    /// Sends the view and the client's position, in place of a segment from the client.
+    #[inline(never)]
+    pub(super) fn notify(&mut self, event: &Event, out: &mut Decision) {
+        let (targets, window) = (out.to_notify, self.window_to_pass(event));
+        let open = self.open(event);
+        if targets.covers(open) {
+            self.passed_window = window;
+        }
+        if targets.covers(self.members - open - self.finished) {
+            self.closing = self.is_closing_lead();
+        }
+        self.noticed_at = event.now;
+        out.build(Flags::PSH, self.client.next, self.client.ack);
+        out.segment.window = window;
+        out.segment.stamp(self.agreed.timestamps, self.client.timestamp, self.told.timestamp);
+        let note = &mut out.segment.note;
+        (note.kind, note.isn, note.term) = (NoteKind::Notice, self.isn, self.term);
+        note.position = self.member(self.lead).sent;
+        note.facts.set(Facts::CLOSING, self.is_closing_lead());
+        note.facts.set(Facts::ASKING, out.has_news || targets.meets(self.unsynced));
+        self.send_view(targets, event, out, Reason::Notice);
+    }
+
+    /// Ends the connection with a RST to the client. Members hear of it when they next speak.
+    #[inline(never)]
+    pub(super) fn abort(&mut self, out: &mut Decision) {
+        self.phase = Phase::Aborted;
+        out.reset_client(self.client.hop, self.next_seq(), self.told.ack);
+    }
+}

@@ -1,0 +1,108 @@
+//! What happened to a packet or a replica. Each reason has a counter.
+
+/// The kind of thing that a [`Reason`] counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// The packet was left to the host, untouched.
+    Passed,
+    /// The packet was sent on, or absorbed, in the normal course of things.
+    Handled,
+    /// The packet was refused.
+    Dropped,
+    /// Something happened to a connection; the packet is counted as well.
+    Event,
+}
+
+macro_rules! reasons {
+    ($($outcome:ident { $($variant:ident $name:literal $meaning:literal,)+ })+) => {
+        /// What happened to a packet or a replica. The numbers index a pinned map, so add only at the end.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+        #[repr(u8)]
+        pub enum Reason {
+            /// Not for or from a service.
+            #[default]
+            NotOurs,
+            $($(#[doc = $meaning] $variant,)+)+
+        }
+
+        impl Reason {
+            /// Every reason, in the order of their numbers.
+            pub const ALL: &[Self] = &[Self::NotOurs, $($(Self::$variant,)+)+];
+
+            /// The counter's name.
+            pub fn name(self) -> &'static str {
+                match self {
+                    Self::NotOurs => "not_ours",
+                    $($(Self::$variant => $name,)+)+
+                }
+            }
+
+            /// The kind of thing that the counter counts.
+            pub fn outcome(self) -> Outcome {
+                match self {
+                    Self::NotOurs => Outcome::Passed,
+                    $($(Self::$variant => Outcome::$outcome,)+)+
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    Passed {
+        Unreadable "unreadable" "Too short or malformed to tell whose it is.",
+    }
+    Handled {
+        ToReplicas "to_replicas" "A client's segment, copied to the members.",
+        ToClient "to_client" "A member's bytes, or the members' SYN-ACK or FIN, sent to the client.",
+        Acknowledged "acknowledged" "Became an acknowledgment that is true of every member.",
+        Noted "noted" "A member's report that needed no answer.",
+        Notice "notice" "Became a notice of the connection's state, for its members.",
+        Query "query" "Sent to the replicas as a question, since it fitted no known state.",
+        Duplicate "duplicate" "Bytes that the client has, or gets from another member.",
+        Reset "reset" "Became a RST.",
+        Challenged "challenged" "A RST at the wrong position, answered with an ACK (RFC 5961).",
+        TooBig "icmp_too_big" "An ICMP message about the path MTU, passed to every member.",
+        Heartbeat "heartbeat" "A valid heartbeat.",
+        Delivered "delivered" "Given to the replica's own stack.",
+        Sent "sent" "Sent to the gateway with its payload.",
+        Reported "reported" "Sent to the gateway as a report, with no payload.",
+    }
+    Dropped {
+        Truncated "truncated" "Shorter than its headers say.",
+        BadHeader "bad_header" "An impossible length or version.",
+        BadOption "bad_option" "A TCP option with an impossible length.",
+        BadFlags "bad_flags" "A combination of TCP flags that no connection uses.",
+        BadNote "bad_note" "A control segment of an unknown version, kind or size.",
+        Fragment "fragment" "An IP fragment of a TCP segment.",
+        TooManyHeaders "too_many_headers" "More IPv6 extension headers than are followed.",
+        OutOfWindow "out_of_window" "A RST or an ICMP message that does not fit its connection.",
+        NoConnection "no_connection" "For a connection that is unknown or over.",
+        NoReplica "no_replica" "A SYN for a service with no replica up.",
+        Stranger "stranger" "From the service address, but not from one of its replicas.",
+        Learning "learning" "A replica's segment that came while its connection was being learned.",
+        TableFull "table_full" "A new connection with no room for it.",
+        Contended "contended" "Its table entry was recycled while it was being read.",
+        RewriteFailed "rewrite_failed" "The kernel could not resize, rewrite or copy it.",
+        ForgedHeartbeat "forged_heartbeat" "A heartbeat with a wrong signature or sender.",
+        StaleHeartbeat "stale_heartbeat" "A replayed heartbeat, or a replica's first; answered with the count.",
+        UnknownPeer "unknown_peer" "A heartbeat from a host that no service lists.",
+    }
+    Event {
+        Opened "opened" "A connection completed its handshake.",
+        Adopted "adopted" "A connection was learned from its replicas.",
+        Promoted "promoted" "A connection got a new lead.",
+        EvictedSilent "evicted_silent" "A member's host stopped answering.",
+        EvictedStalled "evicted_stalled" "A member held its connection back for too long.",
+        EvictedFin "evicted_fin" "A member closed while the others went on.",
+        EvictedReset "evicted_reset" "A member reset, refused or lost its socket.",
+        EvictedHandshake "evicted_handshake" "A replica did not answer the SYN.",
+        EvictedRemoved "evicted_removed" "The operator removed the member.",
+        EvictedElsewhere "evicted_elsewhere" "Another gateway had evicted the member.",
+    }
+}
+
+impl Reason {
+    /// The size of the counter map, which leaves room for new reasons.
+    pub const CAPACITY: u32 = 128;
+}
