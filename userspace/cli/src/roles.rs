@@ -2,6 +2,8 @@
 
 use clap::Subcommand;
 use holdline_lab::Kind;
+#[cfg(feature = "tcp")]
+use {holdline_gateway as gateway, holdline_replica as replica};
 
 use crate::{Invocation, Outcome, Wiring};
 
@@ -10,6 +12,12 @@ pub fn roles() -> Vec<Wiring> {
     #[cfg(feature = "sandstone")]
     let [store, hss] = store_roles();
     vec![
+        #[cfg(feature = "tcp")]
+        Wiring::new("gateway", gateway::Config::validate, gateway::start, gateway::cli::status_text)
+            .with_undo(gateway::Config::validate, gateway::undo),
+        #[cfg(feature = "tcp")]
+        Wiring::new("replica", replica::Config::validate, replica::start, replica::status::text)
+            .with_undo(replica::Config::validate, replica::undo),
         #[cfg(feature = "sandstone")]
         store,
         #[cfg(feature = "sandstone")]
@@ -54,6 +62,14 @@ pub fn lab_kinds() -> Vec<Kind> {
 /// The commands that belong to roles.
 #[derive(Debug, Subcommand)]
 pub enum Noun {
+    /// Show the gateway's replicated connections
+    #[cfg(feature = "tcp")]
+    #[command(subcommand)]
+    Flow(gateway::cli::FlowCommand),
+    /// Add, drain and remove the replicas of the gateway's services
+    #[cfg(feature = "tcp")]
+    #[command(subcommand)]
+    Replica(gateway::cli::ReplicaCommand),
     /// Read, write and manage the store, through the peer on this node
     #[cfg(feature = "sandstone")]
     #[command(subcommand)]
@@ -68,6 +84,10 @@ impl Noun {
     /// Runs the command. [`Invocation::client`] reaches the daemon.
     pub async fn run(self, invocation: &Invocation) -> Outcome {
         match self {
+            #[cfg(feature = "tcp")]
+            Self::Flow(command) => command.run(&invocation.client()?).await,
+            #[cfg(feature = "tcp")]
+            Self::Replica(command) => command.run(&invocation.client()?).await,
             #[cfg(feature = "sandstone")]
             Self::Store(command) => command.run(&invocation.client()?).await,
             #[cfg(feature = "sandstone")]

@@ -1,0 +1,14 @@
+//! The replica role. It learns its services from the gateways, takes their addresses, attaches the programs
+//! that put this host's TCP into the shared terms, and sends heartbeats.
+
+mod config;
+mod heart;
+mod host;
+mod poker;
+mod pulse;
+mod role;
+mod socket;
+pub mod status;
+
+pub use config::Config;
+pub use role::{Replica, start, undo};

@@ -1,0 +1,295 @@
+//! Starts the role, and keeps the host in step with what its gateways list.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use holdline_datapath::catalog::{self, Listing, Message};
+use holdline_datapath::replica::{self, Maps};
+use holdline_datapath::{Error, Interface, Netlink, Object, Pins};
+use holdline_node::{BoxFuture, Node, Reply, Role, RoleError, Table};
+use holdline_router::Key;
+use serde_json::{Value, json};
+use tokio::net::UdpSocket;
+use tokio::sync::Mutex;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::heart::{Heart, Vitals};
+use crate::host::{self, Host};
+use crate::poker::{Occasion, Poker, Trigger};
+use crate::pulse::Edition;
+use crate::status::{GatewayStatus, Status};
+use crate::{Config, socket};
+
+const ROLE: &str = "replica";
+const SEQUENCE_KEY_LABEL: &str = "initial sequence numbers";
+
+/// How often to see whether a heartbeat's answer has announced a new list.
+const LOOK: Duration = Duration::from_millis(20);
+const ANSWER_TIMEOUT: Duration = Duration::from_millis(200);
+/// How often to ask a silent gateway, which may be silent because it has dropped this replica.
+const RECHECK: Duration = Duration::from_secs(1);
+
+/// The running role. Dropping it leaves the programs at work.
+pub struct Replica {
+    shared: Arc<Shared>,
+    poker: Poker,
+    capacity: u32,
+    contact: Mutex<Option<Contact>>,
+}
+
+struct Shared {
+    maps: Arc<Maps>,
+    netlink: Netlink,
+    host: Mutex<Host>,
+    catalog_key: [u8; 32],
+    heartbeat_key: Key,
+}
+
+/// Everything that talks to the gateways. A reload replaces it.
+struct Contact {
+    config: Config,
+    heart: Heart,
+    _tasks: JoinSet<()>,
+}
+
+/// Loads and attaches the programs, or takes over from those that an earlier daemon left.
+pub async fn start(node: &Node, config: Config) -> Result<Replica, Error> {
+    let pins = Pins::of(&node.config.run_dir, ROLE);
+    let adopting = pins.is_mounted();
+    let netlink = Netlink::connect()?;
+    let interface = find_interface(&netlink, &config).await?;
+    let host = Host::open(&node.config.run_dir, netlink.clone())?;
+    let (mut object, capacity) = replica::open(Some(&pins), config.max_connections)?;
+    if capacity != config.max_connections {
+        tracing::warn!(
+            "replica: max_connections stays {capacity} until `holdline undo`, as the table is in use"
+        );
+    }
+    let started = take_over(node, config, netlink, host, &interface, &mut object).await;
+    match started {
+        Ok((shared, poker, contact)) => {
+            let verb = if adopting { "took over the pinned programs" } else { "attached" };
+            tracing::info!("replica: {verb} on {}", interface.name);
+            Ok(Replica { shared, poker, capacity, contact: Mutex::new(Some(contact)) })
+        }
+        Err(error) => {
+            object.abandon();
+            if !adopting {
+                undo_on_host(node).await?;
+            }
+            Err(error)
+        }
+    }
+}
+
+/// Takes the service addresses away, restores the ARP settings and detaches the programs.
+pub async fn undo(node: &Node, _: Config) -> Result<(), Error> {
+    undo_on_host(node).await?;
+    Pins::of(&node.config.run_dir, ROLE).remove()
+}
+
+async fn undo_on_host(node: &Node) -> Result<(), Error> {
+    Host::open(&node.config.run_dir, Netlink::connect()?)?.undo().await
+}
+
+async fn find_interface(netlink: &Netlink, config: &Config) -> Result<Interface, Error> {
+    Interface::named(&netlink.interfaces().await?, &config.interface, "replica.interface")
+}
+
+async fn take_over(
+    node: &Node,
+    config: Config,
+    netlink: Netlink,
+    mut host: Host,
+    interface: &Interface,
+    object: &mut Object,
+) -> Result<(Arc<Shared>, Poker, Contact), Error> {
+    let maps = Arc::new(Maps::of(object)?);
+    let attachment = replica::prepare(object, interface)?;
+    maps.settings.set(&0, &replica::settings(Key::new(&node.secret.derive(SEQUENCE_KEY_LABEL))))?;
+    host.quiet_arp(&interface.name)?;
+    object.commit(attachment)?;
+    let poker = Poker::start(maps.clone(), interface.name.clone())?;
+    let shared = Arc::new(Shared {
+        maps,
+        netlink,
+        host: Mutex::new(host),
+        catalog_key: node.secret.derive(catalog::KEY_LABEL),
+        heartbeat_key: Key::new(&node.secret.derive(catalog::HEARTBEAT_KEY_LABEL)),
+    });
+    let contact = Contact::start(&shared, config, &poker.trigger).await?;
+    Ok((shared, poker, contact))
+}
+
+fn edition(listing: &Listing) -> Edition {
+    Edition { session: listing.session, generation: listing.generation }
+}
+
+impl Contact {
+    async fn start(shared: &Arc<Shared>, config: Config, trigger: &Trigger) -> Result<Self, Error> {
+        let mac = find_interface(&shared.netlink, &config).await?.mac;
+        let mut sockets = Vec::new();
+        for &gateway in &config.gateways {
+            let socket = UdpSocket::from_std(socket::to_gateway(&config, gateway)?);
+            sockets.push(
+                socket.map_err(|error| {
+                    Error::kernel("watch a socket", error, "raise the limit on open files")
+                })?,
+            );
+        }
+        let mut host = shared.host.lock().await;
+        host.forget_other_gateways(&config.gateways);
+        host.converge(&shared.maps).await?;
+        let applied = |gateway| edition(&host.listing(gateway));
+        let heart = Heart::start(&config, shared.heartbeat_key, mac, trigger.clone(), applied)?;
+
+        let mut tasks = JoinSet::new();
+        for (index, socket) in sockets.into_iter().enumerate() {
+            let gateway = SocketAddr::new(config.gateways[index], config.port);
+            let follower =
+                Follower { shared: shared.clone(), vitals: heart.vitals.clone(), index, socket, gateway };
+            tasks.spawn(follower.run(trigger.clone()));
+        }
+        tasks.spawn(keep_house(shared.clone(), config.clone(), heart.vitals.clone()));
+        Ok(Self { config, heart, _tasks: tasks })
+    }
+}
+
+/// Follows one gateway's service list.
+struct Follower {
+    shared: Arc<Shared>,
+    vitals: Arc<Vitals>,
+    index: usize,
+    socket: UdpSocket,
+    gateway: SocketAddr,
+}
+
+impl Follower {
+    async fn run(self, trigger: Trigger) {
+        let contact = &self.vitals.contacts[self.index];
+        let mut recheck_at = Instant::now();
+        loop {
+            let is_behind = contact.newest.get() != contact.applied.get();
+            if if contact.answering.load(Relaxed) { is_behind } else { Instant::now() >= recheck_at } {
+                recheck_at = Instant::now() + RECHECK;
+                if let Ok(Some(listing)) = timeout(ANSWER_TIMEOUT, self.ask()).await {
+                    let new = edition(&listing);
+                    match self.apply(listing).await {
+                        Ok(()) if new != contact.applied.get() => {
+                            contact.applied.set(new);
+                            trigger.pull(Occasion::Everything);
+                        }
+                        Ok(()) => {}
+                        Err(error) => {
+                            tracing::warn!("replica: {error}");
+                            sleep(RECHECK).await;
+                        }
+                    }
+                }
+            }
+            sleep(LOOK).await;
+        }
+    }
+
+    async fn ask(&self) -> Option<Listing> {
+        let (asked, key) = (rand::random(), &self.shared.catalog_key);
+        self.socket.send_to(&Message::Question { nonce: asked }.seal(key), self.gateway).await.ok()?;
+        let mut buffer = vec![0; catalog::MAX_BYTES];
+        loop {
+            let length = self.socket.recv(&mut buffer).await.ok()?;
+            match Message::open(&buffer[..length], key) {
+                Some(Message::Answer { nonce, listing }) if nonce == asked => return Some(listing),
+                _ => {}
+            }
+        }
+    }
+
+    async fn apply(&self, listing: Listing) -> Result<(), Error> {
+        let mut host = self.shared.host.lock().await;
+        host.set_listing(self.gateway.ip(), listing)?;
+        host.converge(&self.shared.maps).await
+    }
+}
+
+/// Puts back a service address that was taken away, takes down services that have drained, and follows a
+/// change of link address.
+async fn keep_house(shared: Arc<Shared>, config: Config, vitals: Arc<Vitals>) {
+    let mut last_complaint = None;
+    loop {
+        sleep(RECHECK).await;
+        let chores = async {
+            vitals.mac.store(find_interface(&shared.netlink, &config).await?.mac.0, Relaxed);
+            shared.host.lock().await.converge(&shared.maps).await
+        };
+        let complaint = chores.await.err().map(|error| error.to_string());
+        if let Some(complaint) = complaint.as_ref().filter(|_| complaint != last_complaint) {
+            tracing::warn!("replica: {complaint}");
+        }
+        last_complaint = complaint;
+    }
+}
+
+impl Replica {
+    async fn report(&self) -> Result<Status, RoleError> {
+        let maps = self.shared.maps.clone();
+        let count = move || {
+            let mut connections = 0;
+            maps.live.for_each(|_, _| connections += 1).map(|()| connections)
+        };
+        let connections = tokio::task::spawn_blocking(count).await??;
+        let contact = self.contact.lock().await;
+        let contact = contact.as_ref().ok_or("stopping")?;
+        let gateways = contact.heart.vitals.contacts.iter().map(|each| GatewayStatus {
+            address: each.address,
+            state: if each.answering.load(Relaxed) { "up" } else { "silent" }.into(),
+        });
+        Ok(Status {
+            interface: contact.config.interface.clone(),
+            services: host::services(&self.shared.maps)?.into_iter().collect(),
+            gateways: gateways.collect(),
+            connections,
+            max_connections: self.capacity,
+            counters: self.shared.maps.counters.all(),
+        })
+    }
+}
+
+impl Role for Replica {
+    fn status(&self) -> BoxFuture<'_, Value> {
+        Box::pin(async {
+            let status = self
+                .report()
+                .await
+                .map_or_else(|error| json!({ "error": error.to_string() }), |status| json!(status));
+            json!({ ROLE: status })
+        })
+    }
+
+    fn request<'a>(&'a self, _: &'a str, _: Value) -> BoxFuture<'a, Option<Reply>> {
+        Box::pin(async { None })
+    }
+
+    fn reload(&self, table: Table) -> BoxFuture<'_, Result<(), RoleError>> {
+        Box::pin(async move {
+            let config = table.parse(Config::validate)?;
+            let mut contact = self.contact.lock().await;
+            let Some(old) = contact.as_ref().filter(|old| old.config != config) else { return Ok(()) };
+            let problems = old.config.fixed_keys_changed(&config);
+            if !problems.is_empty() {
+                return Err(table.error(problems).into());
+            }
+            *contact = Some(Contact::start(&self.shared, config, &self.poker.trigger).await?);
+            Ok(())
+        })
+    }
+
+    fn shutdown(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async {
+            self.contact.lock().await.take();
+            tracing::info!("replica: the programs and addresses stay; `holdline undo` removes them");
+        })
+    }
+}

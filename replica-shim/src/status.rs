@@ -1,0 +1,58 @@
+//! The replica's part of `holdline status`.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+use holdline_datapath::Counters;
+use holdline_node::table;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// What `status --json` has under `replica`.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Status {
+    /// The interface that faces the gateways.
+    pub interface: String,
+    /// The addresses that this host serves.
+    pub services: Vec<SocketAddr>,
+    /// Its gateways.
+    pub gateways: Vec<GatewayStatus>,
+    /// Established connections.
+    pub connections: u64,
+    /// The size of the table.
+    pub max_connections: u32,
+    /// Counts by reason, under `passed`, `handled`, `dropped` and `events`.
+    pub counters: BTreeMap<String, BTreeMap<String, u64>>,
+}
+
+/// One gateway, as the replica sees it.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct GatewayStatus {
+    /// Its address.
+    pub address: IpAddr,
+    /// `up`; `silent` if it is down, lists no such replica or has another secret.
+    pub state: String,
+}
+
+/// The replica's part of `holdline status`, from all of `status --json`.
+pub fn text(status: &Value) -> String {
+    let Ok(replica) = Status::deserialize(&status["replica"]) else {
+        return format!("replica: {}\n", status["replica"]["error"].as_str().unwrap_or("no status"));
+    };
+    let services: Vec<_> = replica.services.iter().map(SocketAddr::to_string).collect();
+    let rows = replica.gateways.iter().map(|gateway| [gateway.address.to_string(), gateway.state.clone()]);
+    let hint = if replica.gateways.iter().all(|gateway| gateway.state != "up") {
+        "no gateway answers: check that one is running, lists this host's address, and has the same secret\n"
+    } else {
+        ""
+    };
+    format!(
+        "replica: on {}, serving {}, {} of {} connections\n{}{hint}{}",
+        replica.interface,
+        if services.is_empty() { "nothing".into() } else { services.join(", ") },
+        replica.connections,
+        replica.max_connections,
+        table::render(&["GATEWAY", "STATE"], rows),
+        Counters::summary(&replica.counters),
+    )
+}

@@ -1,0 +1,41 @@
+//! Passes the programs' log lines to the daemon's log.
+
+use aya_log::EbpfLogger;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use crate::object::KERNEL_REMEDY;
+use crate::{Error, Object};
+
+struct ToTracing;
+
+impl log::Log for ToTracing {
+    fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record<'_>) {
+        tracing::warn!("{}", record.args());
+    }
+
+    fn flush(&self) {}
+}
+
+impl Object {
+    /// A task that relays log lines for as long as it runs. Call this after the programs are loaded.
+    pub fn relay_log(&mut self) -> Result<impl Future<Output = ()> + use<>, Error> {
+        const ACTION: &str = "read the programs' log";
+        let logger = EbpfLogger::init_with_logger(&mut self.ebpf, ToTracing);
+        let logger = logger.map_err(|error| Error::kernel(ACTION, error, KERNEL_REMEDY))?;
+        // SAFETY: the logger owns its ring buffer's descriptor, and keeps the same one until it is dropped.
+        let logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) };
+        let mut logger =
+            logger.map_err(|error| Error::kernel(ACTION, std::io::Error::from(error), KERNEL_REMEDY))?;
+        Ok(async move {
+            while let Ok(mut ready) = logger.readable_mut().await {
+                ready.get_inner_mut().flush();
+                ready.clear_ready();
+            }
+        })
+    }
+}

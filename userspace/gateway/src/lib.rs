@@ -1,0 +1,27 @@
+//! The gateway role. It fills the router's maps and reports on them, and is on no packet's path.
+
+mod catalog;
+mod changes;
+pub mod cli;
+mod config;
+mod kernel;
+pub mod report;
+mod role;
+mod seats;
+
+pub use config::{Config, HookChoice, OutputMode, ServiceConfig};
+pub use role::{Gateway, start, undo};
+
+/// Why the gateway could not do as it was asked. Nothing has changed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The kernel or a file was at fault.
+    #[error(transparent)]
+    Datapath(#[from] holdline_datapath::Error),
+    /// The services do not fit.
+    #[error(transparent)]
+    Seats(#[from] seats::SeatError),
+    /// A `replica` command makes no sense.
+    #[error(transparent)]
+    Change(#[from] changes::ChangeError),
+}

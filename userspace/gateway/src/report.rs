@@ -1,0 +1,230 @@
+//! What `status` and `flow list` say, as JSON has it.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+use holdline_datapath::Error;
+use holdline_datapath::gateway::{Hook, Maps};
+use holdline_router::Instant;
+use holdline_router::gateway::{Duty, Flow, Output, Peer, Phase, Seat, Service};
+use serde::{Deserialize, Serialize};
+
+use crate::kernel::Census;
+use crate::seats::Seats;
+use crate::{Config, OutputMode};
+
+/// The most connections in one listing, which keeps it within a control message.
+pub const MAX_LISTED: usize = 100_000;
+
+/// The gateway's part of `status --json`.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Status {
+    /// The gateway as a whole.
+    pub gateway: GatewayStatus,
+    /// Its services, in the order of the file, and then those that are being removed.
+    pub services: Vec<ServiceStatus>,
+}
+
+/// The gateway as a whole.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct GatewayStatus {
+    /// Where the programs run.
+    pub hook: Hook,
+    /// The interface that faces clients.
+    pub front: String,
+    /// The interface that faces replicas.
+    pub back: String,
+    /// Established connections.
+    pub connections: u64,
+    /// The size of the table.
+    pub max_connections: u32,
+    /// Counts by reason, under `passed`, `handled`, `dropped` and `events`.
+    pub counters: BTreeMap<String, BTreeMap<String, u64>>,
+}
+
+/// One service.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct ServiceStatus {
+    /// Its name; once it is out of the file, its address.
+    pub name: String,
+    /// What clients connect to.
+    pub listen: SocketAddr,
+    /// Whose bytes go to the client.
+    pub output: OutputMode,
+    /// Established connections.
+    pub connections: u64,
+    /// Its replicas, in the order in which they lead.
+    pub replicas: Vec<ReplicaStatus>,
+}
+
+/// One replica of one service.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct ReplicaStatus {
+    /// Its own address.
+    pub address: IpAddr,
+    /// Whether it is usable.
+    pub state: ReplicaState,
+    /// Its link address, which the programs' log lines name it by.
+    pub mac: Option<String>,
+    /// The age of its last heartbeat.
+    pub heartbeat_age_ms: Option<u64>,
+    /// The connections that it is a member of.
+    pub connections: u64,
+    /// The connections, of any service, that its host has been evicted from.
+    pub evictions: u64,
+}
+
+/// Whether a replica is usable.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ReplicaState {
+    /// It takes new connections.
+    Up,
+    /// It beats, and has yet to set the service up.
+    Joining,
+    /// It has no recent heartbeat.
+    Down,
+    /// It keeps its connections and takes no more.
+    Draining,
+    /// It is leaving its connections.
+    Removing,
+}
+
+/// The answer to `flow list --json`.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+pub struct FlowList {
+    /// The connections, by service and client.
+    pub flows: Vec<FlowStatus>,
+    /// How many more there were than [`MAX_LISTED`].
+    pub omitted: u64,
+}
+
+/// One connection.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct FlowStatus {
+    /// The client's address and port.
+    pub client: SocketAddr,
+    /// The service's name.
+    pub service: String,
+    /// `established`, `closing` or `learning`.
+    pub state: String,
+    /// The member whose bytes go to the client. There is none with `race` output.
+    pub lead: Option<IpAddr>,
+    /// The replicas that could carry the connection on.
+    pub members: Vec<IpAddr>,
+    /// How far the slowest member's output trails the client.
+    pub lag_bytes: u32,
+    /// The time since the client was last heard from.
+    pub idle_ms: u32,
+}
+
+/// Everything that a report is made from.
+pub(crate) struct Source<'a> {
+    pub maps: &'a Maps,
+    pub config: &'a Config,
+    pub seats: &'a Seats,
+}
+
+impl Source<'_> {
+    fn name(&self, listen: SocketAddr) -> String {
+        let service = self.config.services.iter().find(|service| service.listen == listen);
+        service.map_or_else(|| listen.to_string(), |service| service.name.clone())
+    }
+
+    pub fn status(&self, hook: Hook) -> Result<Status, Error> {
+        let census = Census::take(self.maps)?;
+        let mut services = Vec::new();
+        for (&listen, service) in &self.seats.services {
+            services.push(self.service(listen, service, &census)?);
+        }
+        let position = |listen| self.config.services.iter().position(|service| service.listen == listen);
+        services.sort_by_key(|service| position(service.listen).unwrap_or(usize::MAX));
+        let gateway = GatewayStatus {
+            hook,
+            front: self.config.front.clone(),
+            back: self.config.back.clone(),
+            connections: census.total,
+            max_connections: self.config.max_connections,
+            counters: self.maps.counters.all(),
+        };
+        Ok(Status { gateway, services })
+    }
+
+    fn service(
+        &self,
+        listen: SocketAddr,
+        service: &Service,
+        census: &Census,
+    ) -> Result<ServiceStatus, Error> {
+        let mut replicas = Vec::new();
+        for (index, seat) in (0..).zip(&service.seats) {
+            let Some(address) = self.seats.address(seat) else { continue };
+            let peer = self.maps.peers.get(&seat.peer.into())?.unwrap_or_default();
+            let age_ms = || holdline_datapath::kernel_ms().saturating_sub(peer.beat_at_kernel_ms());
+            let heartbeat_age_ms = peer.mac().is_known().then(age_ms);
+            replicas.push(ReplicaStatus {
+                address,
+                state: self.state(seat, &peer, heartbeat_age_ms),
+                mac: peer.mac().is_known().then(|| peer.mac().to_string()),
+                heartbeat_age_ms,
+                connections: census.by_seat.get(&(listen, index)).copied().unwrap_or(0),
+                evictions: peer.evictions(),
+            });
+        }
+        Ok(ServiceStatus {
+            name: self.name(listen),
+            listen,
+            output: if service.output == Output::Race { OutputMode::Race } else { OutputMode::Lead },
+            connections: census.by_service.get(&listen).copied().unwrap_or(0),
+            replicas,
+        })
+    }
+
+    fn state(&self, seat: &Seat, peer: &Peer, heartbeat_age_ms: Option<u64>) -> ReplicaState {
+        match seat.duty {
+            Duty::Leaving => ReplicaState::Removing,
+            _ if heartbeat_age_ms.is_none_or(|age| age > self.config.evict_ms.into()) => ReplicaState::Down,
+            Duty::Draining => ReplicaState::Draining,
+            _ if peer.is_ready_for(seat) => ReplicaState::Up,
+            _ => ReplicaState::Joining,
+        }
+    }
+
+    /// The connections of the service called `only`, or of all.
+    pub fn flows(&self, only: Option<&str>) -> Result<FlowList, Error> {
+        let now = Instant::from_ms(self.maps.now_ms()?);
+        let describe = |(&listen, service): (&SocketAddr, &Service)| {
+            (listen, (self.name(listen), service.output, service.seats.map(|seat| self.seats.address(&seat))))
+        };
+        let mut services: BTreeMap<_, _> = self.seats.services.iter().map(describe).collect();
+        services.retain(|_, (name, ..)| only.is_none_or(|only| only == name));
+        let mut list = FlowList::default();
+        self.maps.live.for_each(|key, flow| {
+            let Some((name, output, addresses)) = services.get(&key.service.into()) else { return };
+            if list.flows.len() == MAX_LISTED {
+                list.omitted += 1;
+                return;
+            }
+            let address = |slot| addresses[usize::from(flow.seating().seat(slot))];
+            list.flows.push(FlowStatus {
+                client: key.client.into(),
+                service: name.clone(),
+                state: state_name(flow).into(),
+                lead: address(flow.lead()).filter(|_| *output == Output::Lead),
+                members: flow.members().iter().filter_map(address).collect(),
+                lag_bytes: flow.lag_bytes(),
+                idle_ms: flow.idle_ms(now),
+            });
+        })?;
+        list.flows.sort_by(|a, b| (&a.service, a.client).cmp(&(&b.service, b.client)));
+        Ok(list)
+    }
+}
+
+fn state_name(flow: &Flow) -> &'static str {
+    match flow.phase() {
+        Phase::Established if flow.is_closing() => "closing",
+        Phase::Established => "established",
+        _ => "learning",
+    }
+}
