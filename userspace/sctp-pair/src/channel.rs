@@ -8,7 +8,7 @@ use crate::protocol::Segment;
 
 /// Keeps a datagram within the 1,280 bytes that every IPv6 path carries.
 const SEGMENT_BYTES: u64 = 1100;
-pub const WINDOW_BYTES: u64 = 64 << 10;
+const WINDOW_BYTES: u64 = 64 << 10;
 pub const MAX_RECORD_BYTES: usize = 256 << 20;
 
 #[derive(Default)]

@@ -1,14 +1,14 @@
 //! The member that serves: it applies each step, logs it, and decides when its effects may leave.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use holdline_sctp::Time;
+use holdline_sctp::{AssociationId, Time};
 
 use super::solitude::Solitude;
 use super::{MAX_BACKLOG_BYTES, Shared};
 use crate::application::Application;
-use crate::channel::{Channel, MAX_RECORD_BYTES, WINDOW_BYTES};
+use crate::channel::{Channel, MAX_RECORD_BYTES};
 use crate::gate::Gate;
 use crate::machine::{Effects, Machine, Step};
 use crate::protocol::{Beat, Claim, Rank, Record, Segment};
@@ -60,6 +60,8 @@ pub struct Leader<A: Application> {
     /// Effects that wait for the standby to acknowledge their offset, or for us to settle.
     held: VecDeque<(u64, Effects<A::Output>)>,
     solitude: Solitude,
+    /// Associations whose packets have come to us, to be confirmed as soon as we trust that we are alone.
+    reached: BTreeSet<AssociationId>,
     served: u64,
     has_rival: bool,
 }
@@ -77,6 +79,7 @@ impl<A: Application> Leader<A> {
             snapshots: 0,
             held: unreleased,
             solitude: Solitude::certain(),
+            reached: BTreeSet::new(),
             served: 0,
             has_rival: false,
         };
@@ -122,6 +125,7 @@ impl<A: Application> Leader<A> {
         self.feed = None;
         self.served = 0;
         self.solitude = Solitude::default();
+        self.reached.clear();
         #[cfg(test)]
         if is_planted(Bug::SpeakUnconfirmed) {
             return;
@@ -183,12 +187,8 @@ impl<A: Application> Leader<A> {
             feed.push(&Record::Step { time, step: bytes, relayed, digest: effects.digest() });
         }
         if self.solitude.is_settled() && !self.holds_effects() {
-            let confirmed = accepted.or(closed).filter(|_| self.solitude.is_trusted());
-            if let Some(id) = confirmed {
-                self.gate.confirm(id, &mut shared.actions);
-            }
-            let served = confirmed.is_some() || (is_input && !self.gate.holds_outputs());
-            self.served += u64::from(served && !self.has_rival);
+            self.reached.extend(accepted.or(closed));
+            self.served += u64::from(is_input && !self.gate.holds_outputs() && !self.has_rival);
         }
         if !effects.is_empty() {
             self.held.push_back((self.feed.as_ref().map_or(0, |feed| feed.channel.end()), effects));
@@ -207,6 +207,10 @@ impl<A: Application> Leader<A> {
         };
         if self.solitude.is_trusted() {
             self.gate.trust(&mut shared.actions);
+            while let Some(id) = self.reached.pop_first() {
+                self.gate.confirm(id, &mut shared.actions);
+                self.served += u64::from(!self.has_rival);
+            }
         }
         while let Some((_, effects)) = self.held.pop_front_if(|(offset, _)| *offset <= limit) {
             self.gate.pass(effects, &mut shared.actions);
@@ -260,13 +264,12 @@ impl<A: Application> Leader<A> {
         if !congested {
             feed.channel.take_data(&beat.segment);
         }
-        // Until the follower has caught up, waiting for it would only stall the peers.
-        let caught_up =
-            feed.channel.acked() >= feed.snapshot_end && feed.channel.unacked_bytes() <= WINDOW_BYTES;
-        if caught_up && feed.paired_at.is_none() {
+        // Waiting for the follower slows the peers to its pace. Without that it might never catch up.
+        if feed.channel.acked() >= feed.snapshot_end && feed.paired_at.is_none() {
             feed.push(&Record::Paired);
             feed.paired_at = Some(feed.channel.end());
             self.served = 0;
+            self.reached.clear();
             self.next_snapshot = shared.now;
         }
         self.gate.confirm_all(&mut shared.actions);

@@ -360,7 +360,8 @@ impl<A: Application> Member<A> {
 
     fn beat(&mut self) {
         let config = self.shared.config;
-        self.next_beat = self.shared.now + config.beat;
+        // Keeps the rhythm when woken late, but never makes up for a pause with a burst.
+        self.next_beat = (self.next_beat + config.beat).max(self.shared.now + config.beat / 2);
         self.beat_due = true;
         self.silent_beats += 1;
         match &mut self.state {

@@ -83,6 +83,7 @@ pub struct Peer {
     answered: [u32; STREAMS as usize],
     pub stamps: BTreeSet<u32>,
     chunks: HashMap<[u8; 4], Vec<u8>>,
+    abort_cause: String,
     pub closed: Option<CloseReason>,
 }
 
@@ -100,6 +101,7 @@ impl Peer {
             answered: Default::default(),
             stamps: BTreeSet::new(),
             chunks: HashMap::new(),
+            abort_cause: String::new(),
             closed: None,
         }
     }
@@ -113,7 +115,10 @@ impl Peer {
         let mut rest = &packet.bytes[12..];
         while let [kind, _, high, low, ..] = *rest {
             let length = usize::from(u16::from_be_bytes([high, low]));
-            if kind == 0 {
+            if kind == 6 {
+                self.abort_cause =
+                    String::from_utf8_lossy(rest.get(8..length).unwrap_or_default()).into_owned();
+            } else if kind == 0 {
                 let (tsn, content) = rest[4..length].split_first_chunk().unwrap();
                 if self.chunks.entry(*tsn).or_insert_with(|| content.to_vec()) != content {
                     return Err("two different chunks were sent under one TSN".into());
@@ -139,7 +144,7 @@ impl Peer {
                 Event::Closed(_, CloseReason::Shutdown) => self.finish()?,
                 Event::Closed(_, reason) => {
                     self.closed = Some(reason);
-                    return Err(format!("the association ended: {reason}"));
+                    return Err(format!("the association ended at {now:?}: {reason} {:?}", self.abort_cause));
                 }
             }
         }

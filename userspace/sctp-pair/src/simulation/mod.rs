@@ -33,7 +33,7 @@ const fn ms(count: u64) -> Duration {
 
 /// `position` is the active member's place in the gateway's order.
 fn world_with_active_at(seed: u64, position: usize) -> World {
-    let mut world = World::new(seed, false);
+    let mut world = World::new(seed, |config| config.sctp.heartbeat_interval = ms(400));
     if world.with_role(Role::Active) != Some(position) {
         world.strike(1 - position, Fault::Kill);
         world.start(1 - position);
@@ -144,7 +144,7 @@ fn speaking_from_the_wrong_side_of_a_partition_is_caught() {
 
 /// Each fault waits for the pair to be whole again, so snapshots are taken amid traffic.
 fn many_faults(seed: u64, strict: bool, steering: Steering, faults: &[fn(Duration) -> Fault]) -> Verdict {
-    let mut world = World::new(seed, strict);
+    let mut world = World::new(seed, |config| config.strict = strict);
     (world.loss, world.steering) = (0.02, steering);
     world.connect(600);
     for round in 0.. {

@@ -69,7 +69,7 @@ pub struct World {
     /// The fault that strikes a host when it has taken that many steps.
     pub planned: Option<(usize, u64, Fault)>,
     pub outputs: Vec<u32>,
-    strict: bool,
+    config: PairConfig,
     partitioned_until: Time,
     rng: StdRng,
     /// By arrival time and then serial number. Host 2 is the peer.
@@ -79,7 +79,9 @@ pub struct World {
 
 impl World {
     /// A pair in step, and no peer yet.
-    pub fn new(seed: u64, strict: bool) -> Self {
+    pub fn new(seed: u64, configure: impl FnOnce(&mut PairConfig)) -> Self {
+        let mut config = PairConfig::lone(SERVICE);
+        configure(&mut config);
         let mut world = Self {
             now: Time::ZERO,
             hosts: Default::default(),
@@ -88,7 +90,7 @@ impl World {
             steering: Steering::FirstAvailable,
             planned: None,
             outputs: Vec::new(),
-            strict,
+            config,
             partitioned_until: Time::ZERO,
             rng: StdRng::seed_from_u64(seed),
             in_flight: BTreeMap::new(),
@@ -114,9 +116,7 @@ impl World {
             return;
         }
         let link = |index| SocketAddr::from(([10, 0, 0, 1 + index as u8], 7500));
-        let mut config =
-            PairConfig { strict: self.strict, ..PairConfig::new(SERVICE, link(index), link(1 - index)) };
-        config.sctp.heartbeat_interval = Duration::from_millis(400);
+        let config = PairConfig { link: Some((link(index), link(1 - index))), ..self.config };
         let clock_offset = self.random_duration(1_000_000);
         let member =
             Member::new(config, &[7; 32], self.rng.random(), self.now + clock_offset, Stamper::default);

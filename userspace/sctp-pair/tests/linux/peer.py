@@ -75,7 +75,9 @@ def send(address, port, ppid):
     while not stopping or echoed < sent:
         may_send = not stopping and sent - echoed < MAX_UNANSWERED
         # Reading comes first, or a backlog of echoes would hide the gaps between them.
-        if not select.select([sock], [], [], max(0, next_send - time.monotonic()) if may_send else 1)[0]:
+        if not select.select(
+            [sock], [], [], max(0, next_send - time.monotonic()) if may_send else 1
+        )[0]:
             if may_send:
                 send_message(sock, sent % STREAMS, ppid, numbered(sent))
                 unanswered[sent % STREAMS].append(sent)
@@ -84,7 +86,9 @@ def send(address, port, ppid):
             continue
         stream, echoed_ppid, payload = receive_message(sock)
         number = unanswered[stream].popleft()
-        assert (echoed_ppid, payload) == (ppid, numbered(number)), f"expected {number}, got {payload[:4]}"
+        assert (echoed_ppid, payload) == (ppid, numbered(number)), (
+            f"expected {number}, got {payload[:4]}"
+        )
         now = time.monotonic()
         longest_gap = max(longest_gap, now - last_echo)
         last_echo = now
@@ -96,7 +100,12 @@ def send(address, port, ppid):
     sock.shutdown(socket.SHUT_WR)
     assert receive_message(sock) is None, "a message came back twice"
     change = {name: value - before[name] for name, value in kernel_counters().items()}
-    expected = {"SctpActiveEstabs": 1, "SctpShutdowns": 1, "SctpAborteds": 0, "SctpChecksumErrors": 0}
+    expected = {
+        "SctpActiveEstabs": 1,
+        "SctpShutdowns": 1,
+        "SctpAborteds": 0,
+        "SctpChecksumErrors": 0,
+    }
     assert expected.items() <= change.items(), change
     print(f"{echoed} messages echoed once and in order")
 

@@ -25,7 +25,7 @@ async fn echo(association: Association) -> CloseReason {
 }
 
 /// The sender runs ahead of the reader, until the buffers between them are full.
-async fn exchange(association: Association, count: usize) {
+pub async fn exchange(association: Association, count: usize) {
     let message =
         |number: usize| Message { stream: 3, ppid: 70, payload: vec![number as u8; 1 + number * 997 % 9000] };
     let send = async {

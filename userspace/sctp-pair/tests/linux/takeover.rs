@@ -1,9 +1,14 @@
 //! One Linux association, while the pair that terminates it is broken again and again.
 
-use holdline_lab::Signal;
+use std::sync::mpsc::{TryRecvError, channel};
+use std::time::Duration;
+
+use holdline_lab::{Lab, Signal};
+use holdline_sctp::{Association, Config};
 
 use crate::guest::Guest;
 use crate::site::{HOSTS, SERVICE_V4, SERVICE_V6, Site};
+use crate::sockets::{exchange, on_host};
 
 fn start(service: &str, ppid: u32) -> (Site, Guest) {
     let mut site = Site::new(service);
@@ -115,4 +120,30 @@ fn the_member_that_gets_the_packets_wins_a_partition() {
         guest.wait_for_progress();
     }
     guest.finish();
+}
+
+#[test]
+fn full_buffers_and_half_sent_messages_survive_kills() {
+    let mut site = Site::new(SERVICE_V4);
+    site.start_pair();
+    let (client, service) = (Lab::open(site.lab.describe()["name"].as_str().unwrap()).unwrap(), site.service);
+    let transfer = move || async move {
+        exchange(Association::connect(service, Config::default()).await.unwrap(), 800).await
+    };
+    std::thread::scope(|scope| {
+        // Dropped when this closure ends, even by a panic.
+        let (_running, is_running) = channel::<()>();
+        scope.spawn(move || {
+            while is_running.try_recv() == Err(TryRecvError::Empty) {
+                on_host(&client, "gateway", transfer());
+            }
+        });
+        for _ in 0..rounds(6) {
+            let active = site.wait_until_paired();
+            // Spreads the kills over the phases of a transfer.
+            std::thread::sleep(Duration::from_millis(70));
+            site.fail(active, Signal::SIGKILL);
+            site.start(active);
+        }
+    });
 }
