@@ -1,0 +1,61 @@
+//! A retransmission timer that stands in for smoltcp's.
+//!
+//! smoltcp 0.14 loses its timer when the window closes with bytes in flight, and when a lone FIN gets three
+//! duplicate ACKs. Linux does neither, and both happen to a follower.
+
+use crate::app;
+use crate::packet::Segment;
+use crate::plan::SECOND;
+
+const TIMEOUT: u64 = 4 * SECOND;
+const MAX_BYTES: u32 = 1200;
+
+#[derive(Debug, Default)]
+pub struct Resender {
+    /// The stack's last segment, whose header is reused.
+    last: Option<Segment>,
+    first_byte: u32,
+    /// These three count from the first byte.
+    acknowledged: u32,
+    sent: u32,
+    fin_at: Option<u32>,
+    due: u64,
+}
+
+impl Resender {
+    pub fn sent(&mut self, now: u64, segment: Segment) {
+        if segment.tcp.syn || segment.tcp.rst {
+            *self = Self { first_byte: segment.end(), ..Self::default() };
+            return;
+        }
+        if segment.end() != segment.tcp.sequence_number {
+            self.sent = self.sent.max(segment.end().wrapping_sub(self.first_byte));
+            self.fin_at = self.fin_at.or(segment.tcp.fin.then(|| self.sent - 1));
+            self.due = now + TIMEOUT;
+        }
+        self.last = Some(segment);
+    }
+
+    pub fn received(&mut self, segment: &Segment) {
+        let acknowledged = segment.tcp.acknowledgment_number.wrapping_sub(self.first_byte);
+        if segment.tcp.ack && acknowledged <= self.sent {
+            self.acknowledged = self.acknowledged.max(acknowledged);
+        }
+    }
+
+    pub fn due(&self) -> Option<u64> {
+        (self.acknowledged < self.sent).then_some(self.due)
+    }
+
+    /// The oldest segment in flight, once it is due.
+    pub fn resend(&mut self, now: u64, to_server: bool, timestamp: u32) -> Option<Vec<u8>> {
+        self.due().filter(|&due| due <= now)?;
+        self.due = now + TIMEOUT;
+        let end = self.fin_at.unwrap_or(self.sent).min(self.acknowledged + MAX_BYTES);
+        let mut segment = self.last.clone()?;
+        segment.payload = (self.acknowledged..end).map(|at| app::byte(to_server, at as usize)).collect();
+        segment.tcp.sequence_number = self.first_byte.wrapping_add(self.acknowledged);
+        (segment.tcp.fin, segment.tcp.psh) = (self.fin_at == Some(end), false);
+        Some(segment.restamped(timestamp).into_packet())
+    }
+}
