@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use clap::Args;
@@ -14,16 +15,27 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>
 
 const PROFILE_BYTES: usize = 128 << 10;
 const WRITES_IN_FLIGHT: usize = 16;
-/// With two peers in the west, each holds about three quarters of all keys.
+/// Every key is at home in the west, so each of its two peers holds them all.
 const VICTIM: &str = "west-b";
+const HOME_RULE: &str = "home = [{ prefix = 'profile:', region = 'west' }]";
 const ENTRY: &str = "east-b";
 const REDIS_PORT: u16 = 6380;
 
 #[derive(Args)]
 pub struct Rebuild {
-    /// How many profiles of 128 KiB the peer holds; the lab needs four times their size on disk
+    /// How many profiles of 128 KiB the peer holds; the lab needs three times their size on disk
     #[arg(long, default_value_t = 10_000)]
     profiles: u64,
+}
+
+/// Labs live under `/run` by default, where a sync often costs nothing.
+fn lab_on_disk() -> Result<Lab> {
+    let lab = Lab::new()?;
+    let kind = Command::new("stat").args(["--file-system", "--format=%T"]).arg(lab.dir()).output()?.stdout;
+    if kind.trim_ascii() == b"tmpfs" {
+        return Err("the lab is in memory; set HOLDLINE_LAB_DIR to a directory on a disk".into());
+    }
+    Ok(lab)
 }
 
 fn key(number: usize) -> String {
@@ -49,8 +61,8 @@ fn peak_memory_mib(lab: &Lab) -> Result<u64> {
 
 impl Rebuild {
     pub fn run(&self) -> Outcome {
-        let lab = Lab::new()?;
-        StoreLab::default().up(&lab)?;
+        let (lab, recipe) = (lab_on_disk()?, StoreLab { store_config: vec![HOME_RULE.into()] });
+        recipe.up(&lab)?;
         let (started, written) = (Instant::now(), self.load(&lab)?);
         StoreLab::settle(&lab, &StoreLab::hosts(None))?;
         let held = keys_held(&lab)?;
@@ -62,7 +74,7 @@ impl Rebuild {
         lab.kill(VICTIM)?;
         fs::remove_dir_all(lab.host_dir(VICTIM).join("data"))?;
         let started = Instant::now();
-        lab.start_holdline(VICTIM, &StoreLab::default().table(&lab, 4)?)?;
+        lab.start_holdline(VICTIM, &recipe.table(&lab, 4)?)?;
         let mut peaks = Vec::new();
         while peaks.len() < 4 {
             let quarter = held * (peaks.len() as u64 + 1) / 4;
@@ -125,7 +137,7 @@ pub struct BesideRedis {
 
 impl BesideRedis {
     pub fn run(&self) -> Outcome {
-        let lab = Lab::new()?;
+        let lab = lab_on_disk()?;
         StoreLab::default().up(&lab)?;
         let redis = format!(
             "redis-server --bind 127.0.0.1 --port {REDIS_PORT} --appendonly yes --appendfsync always"

@@ -85,6 +85,7 @@ pub async fn start(node: &Node, config: Config) -> Result<Sandstone, StartError>
     if !problems.is_empty() {
         return Err(StartError::Config(problems));
     }
+    raise_file_limit();
     let engine: Arc<dyn Engine> = match config.engine {
         EngineKind::Memory => Arc::new(Memory::new((config.memory_mib as usize) << 20)),
         EngineKind::Fjall => {
@@ -105,6 +106,18 @@ pub async fn start(node: &Node, config: Config) -> Result<Sandstone, StartError>
     };
     let (store, trouble) = driver::spawn(setup).map_err(StartError::Threads)?;
     Ok(Sandstone { config, store, engine: weak_engine, password, trouble })
+}
+
+/// Clients, peers and the engine's files together need more than the usual soft limit of 1,024.
+fn raise_file_limit() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: both calls get a pointer to a live `rlimit`. If either fails, the limit stays as it is.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_max;
+            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
+        }
+    }
 }
 
 fn listen(key: &'static str, address: Option<SocketAddr>) -> Result<Option<TcpListener>, StartError> {

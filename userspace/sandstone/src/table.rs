@@ -25,8 +25,8 @@ pub enum Health {
     Gone,
 }
 
-/// An incarnation and a health; the greater is the newer. Only a peer itself starts an incarnation,
-/// which is how it overrides a verdict. Incarnations are clock readings in milliseconds.
+/// An incarnation and a health; the greater is the newer. A peer overrides a verdict against it by
+/// starting a new incarnation. Incarnations are clock readings in milliseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Life(u64);
 

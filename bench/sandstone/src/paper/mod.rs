@@ -30,6 +30,9 @@ pub struct Shape {
     /// The one-way delay between regions
     #[arg(long, default_value_t = 50)]
     delay_ms: u64,
+    /// Each peer's `fail_after_ms`
+    #[arg(long, default_value_t = Settings::default().fail_after.as_millis() as u64, value_parser = clap::value_parser!(u64).range(600..=1500))]
+    fail_after_ms: u64,
     /// Decides everything random
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -45,7 +48,10 @@ impl Shape {
         let (near, far) = (Duration::from_micros(500), Duration::from_millis(self.delay_ms));
         World::new(Spec {
             layout: Layout::new((0..REGIONS).map(|region| region.to_string()).collect(), STRIPS, 3),
-            settings: Settings::default(),
+            settings: Settings {
+                fail_after: Duration::from_millis(self.fail_after_ms),
+                ..Settings::default()
+            },
             places: (0..=self.peers())
                 .map(|number| (number % REGIONS, number / REGIONS / PEERS_PER_SITE))
                 .collect(),

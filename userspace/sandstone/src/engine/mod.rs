@@ -25,6 +25,8 @@ pub struct Saved {
     pub me: PeerId,
     /// The ring.
     pub members: Arc<[Arc<Profile>]>,
+    /// Peers that have left the ring and may still have data to hand over.
+    pub leaving: Vec<Arc<Profile>>,
     /// The slots that it has had in full at some time since it last became their holder.
     pub established: Vec<Slot>,
 }

@@ -121,8 +121,9 @@ impl Peer {
 
     fn verdict(&self, peer: PeerId) -> Option<Fact> {
         let life = self.table.life(peer).filter(|life| life.is_up() && peer != self.me.id)?;
-        let health = if life.health() == Health::Leaving { Health::Gone } else { Health::Down };
-        Some(Fact::Verdict(peer, life.with(health)))
+        // A peer that dies while leaving may have the only current copies, so it is back in the ring.
+        let incarnation = life.incarnation() + u64::from(life.health() == Health::Leaving);
+        Some(Fact::Verdict(peer, Life::new(incarnation, Health::Down)))
     }
 
     /// The ring indexes of the other members of this region, clockwise from here.

@@ -291,6 +291,7 @@ impl Peer {
             self.queue_for_relay(&news, source);
             changed.retain(|&peer| peer != self.me.id);
             changed.iter().for_each(|&peer| self.forget_silence(peer));
+            self.holdings.unsaved |= changed.iter().any(|&peer| self.table.ring().index_of(peer).is_none());
             // Writes in flight reach a returning holder before any answer to its questions does.
             self.advance_writes();
             self.peers_changed(&changed);
@@ -314,10 +315,16 @@ impl Peer {
     }
 
     fn hear_of_myself(&mut self, life: Life) {
+        if self.life.health() == Health::Gone {
+            if life > self.life {
+                self.announce(Life::new(life.incarnation(), Health::Gone));
+            }
+            return;
+        }
         // A majority that wrote without this peer left it behind. A minority is just as cut off itself.
-        let block = matches!(life.health(), Health::Down | Health::Gone)
-            && life.incarnation() >= self.gossip.blocked_in;
-        if block && life.health() == Health::Gone {
+        let left_out = life.health() >= Health::Down && life.health() != self.life.health();
+        let block = left_out && life.incarnation() >= self.gossip.blocked_in;
+        if block && life.health() >= Health::Leaving {
             self.holdings.established.clear();
         }
         if block || life > self.life {

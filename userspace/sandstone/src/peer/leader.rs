@@ -55,6 +55,8 @@ struct Active {
     job: Job,
     started: Duration,
     resend_at: Duration,
+    /// A holder that refused the first commit may still take the second.
+    resent: bool,
     step: Step,
 }
 
@@ -157,6 +159,7 @@ impl Peer {
             let resend = self.now >= active.resend_at;
             if resend {
                 active.resend_at = self.now + self.settings.fail_after / 2;
+                active.resent = true;
             }
             for (peer, message) in active.unanswered(number) {
                 self.watch(peer);
@@ -184,9 +187,10 @@ impl Peer {
             let number = self.leader.next_number;
             self.leader.next_number += 1;
             let resend_at = self.now + self.settings.fail_after / 2;
-            self.leader
-                .active
-                .insert(number, Active { job, started: self.now, resend_at, step: Step::Poll(Vec::new()) });
+            self.leader.active.insert(
+                number,
+                Active { job, started: self.now, resend_at, resent: false, step: Step::Poll(Vec::new()) },
+            );
             self.step_write(number);
         }
     }
@@ -355,7 +359,8 @@ impl Peer {
         if results().filter(Result::is_ok).count() >= *needed {
             return Some(Reply::Written(true));
         }
-        let stored_nowhere = results().all(|result| result.is_err_and(|error| error != Error::InDoubt));
+        let stored_nowhere =
+            !active.resent && results().all(|result| result.is_err_and(|error| error != Error::InDoubt));
         Some(Reply::Failed(
             results().find_map(Result::err).filter(|_| stored_nowhere).unwrap_or(Error::InDoubt),
         ))

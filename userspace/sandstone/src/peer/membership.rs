@@ -82,20 +82,20 @@ impl Peer {
         }
     }
 
-    /// A new peer asks every super peer for the table. Super peers keep asking each other until they
-    /// have met, so that rings founded apart become one.
+    /// A new peer asks every super peer for the table. Super peers ping any that is not in
+    /// their ring, so that it founds no ring of its own, or its ring and theirs become one.
     pub(super) fn register(&mut self) {
         let is_listed = self.settings.super_peers.contains(&self.me.address);
         if self.now < self.membership.next_registration || self.joined && !is_listed && !self.is_super_peer()
         {
             return;
         }
-        let pause = if self.joined { 2 * self.settings.fail_after } else { self.settings.heartbeat() };
-        self.membership.next_registration = self.now + pause;
+        let (beats, message) = if self.joined { (2, Upkeep::Ping) } else { (1, Upkeep::Register) };
+        self.membership.next_registration = self.now + beats * self.settings.heartbeat();
         for &address in &self.settings.clone().super_peers {
             let is_gone = |peer| self.table.life(peer).is_none_or(|life| life.health() == Health::Gone);
             if address != self.me.address && self.peers_at(address).all(is_gone) {
-                self.send_to_address(address, Life::PRESUMED, Upkeep::Register);
+                self.send_to_address(address, Life::PRESUMED, message.clone());
             }
         }
     }

@@ -33,6 +33,7 @@ pub use membership::ChangeError;
 
 /// How often waiting operations are looked at, and news is passed on.
 const SWEEP: Duration = Duration::from_millis(20);
+const CLOCK_JUMP_MICROS: u64 = 500_000;
 
 /// A peer's own settings.
 #[derive(Clone, Debug)]
@@ -183,6 +184,9 @@ impl Peer {
         let mut peer = Self::with_table(me, settings, rings, engine, table, now, since_1970);
         if let Some(saved) = saved {
             peer.joined = true;
+            for profile in &saved.leaving {
+                peer.table.merge(profile, Life::PRESUMED.with(Health::Leaving));
+            }
             peer.holdings.established.extend(saved.established.into_iter().filter(|_| predecessor.is_none()));
             predecessor.into_iter().for_each(|old| peer.retire(old));
             peer.enter_ring();
@@ -337,7 +341,12 @@ impl Peer {
         if from.id == self.me.id {
             return;
         }
+        let was_behind = envelope.clock > self.clock().saturating_add(CLOCK_JUMP_MICROS);
         self.observe_clock(envelope.clock);
+        if was_behind {
+            // This incarnation came from a slow clock, so news of an earlier one could override it.
+            self.renew(self.life, false);
+        }
         self.heard(from.id);
         self.read_header(from, &envelope);
         self.dispatch(from, envelope.message);
@@ -413,8 +422,13 @@ impl Peer {
 
     fn save(&mut self) {
         let members = self.table.ring().shared_members();
+        let leaving =
+            self.table.leaving().filter_map(|peer| Some(self.table.member(peer)?.profile)).collect();
         let established = self.holdings.established.iter().copied().collect();
         self.holdings.unsaved = false;
-        self.persist(Change::Save(Saved { me: self.me.id, members, established }), holder::Waiter::Save);
+        self.persist(
+            Change::Save(Saved { me: self.me.id, members, leaving, established }),
+            holder::Waiter::Save,
+        );
     }
 }

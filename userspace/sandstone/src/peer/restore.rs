@@ -2,7 +2,8 @@
 //!
 //! A slot stops being current when this peer may have missed a write to it: after a start, a pause
 //! or a majority's verdict, or on becoming its holder. It is current again after pulling from every
-//! holder that is up, if one of them was current, or if that was all of them.
+//! holder that is up, if one of them was current, or if that was all of them and the slot has not
+//! moved. Otherwise the data could be anywhere, and every peer is asked.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -34,6 +35,8 @@ struct Restoring {
     pulled: Vec<PeerId>,
     /// The best copy pulled from.
     best: Standing,
+    /// Some peer pulled from never had the whole slot.
+    any_partial: bool,
     /// After a failed write here: when that write is over everywhere, and pulling can find it.
     start_over_at: Option<Duration>,
     asked_everyone: bool,
@@ -145,6 +148,7 @@ impl Peer {
         {
             restoring.awaited.swap_remove(place);
             restoring.best = restoring.best.max(standing);
+            restoring.any_partial |= standing == Standing::Partial;
             if !restoring.pulled.contains(&source) {
                 restoring.pulled.push(source);
             }
@@ -182,6 +186,7 @@ impl Peer {
             awaited: Vec::new(),
             pulled: Vec::new(),
             best: Standing::Partial,
+            any_partial: false,
             start_over_at: earlier.filter(|&due| due > self.now),
             asked_everyone: false,
         };
@@ -225,16 +230,19 @@ impl Peer {
         let waited = self.now - restoring.since;
         let pulled_all = others.iter().all(|peer| restoring.pulled.contains(peer));
         let out_of_patience = waited >= self.settings.wait_for_holders;
+        let established = self.holdings.established.contains(&slot);
+        let moving = self.previous.is_some() || self.table.leaving().next().is_some();
         let current = if restoring.best == Standing::Current {
             // Just after a partition, the holders from the other side are about to reappear.
             let in_doubt =
                 |peer| self.table.life(peer).is_some_and(|life| life.health() == Health::Unreachable);
             waited >= self.settings.fail_after || !others.into_iter().any(in_doubt)
-        } else if self.holdings.established.contains(&slot) {
+        } else if established && !restoring.any_partial && !moving {
             pulled_all || out_of_patience
         } else if restoring.asked_everyone {
             let all_up = self.table.up() == self.table.ring().ids().len();
-            pulled_all && all_up || out_of_patience && (pulled_all || restoring.best == Standing::Dated)
+            pulled_all && all_up
+                || out_of_patience && (pulled_all || established || restoring.best == Standing::Dated)
         } else {
             // No holder is current, so the data may be with any peer that held the slot before.
             restoring.asked_everyone = true;

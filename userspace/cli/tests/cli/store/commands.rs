@@ -104,6 +104,27 @@ fn subscribers_are_hidden_from_clients_and_included_in_a_backup() {
 }
 
 #[test]
+fn after_a_write_error_the_engine_is_reopened_with_its_data() {
+    let lab = empty_lab();
+    lab.add_host(SOLO, "store", &[]).unwrap();
+    lab.write_config(SOLO, RESP_TABLE).unwrap();
+    // With SIGXFSZ ignored, a file size limit makes writes fail where no check could foresee it.
+    let wrapper = ["sh", "-c", "trap '' XFSZ; exec \"$@\" 2>/dev/null", "sh"].map(String::from);
+    let daemon =
+        lab.spawn(SOLO, wrapper.into_iter().chain(lab.holdline_argv(SOLO, &["run"]).unwrap())).unwrap();
+    wait_for("the daemon", || lab.holdline(SOLO, &["store", "put", "old", "kept"]).is_ok()).unwrap();
+    let limit = |size| lab.run(SOLO, ["prlimit", "--pid", &daemon.id().to_string(), size]).unwrap();
+
+    limit("--fsize=0:");
+    fails(store(&lab, SOLO, &["put", "new", "doubtful"]), &["may or may not have happened"]);
+    fails(store(&lab, SOLO, &["put", "old", "refused"]), &["storage failed"]);
+    limit("--fsize=unlimited:");
+    wait_for("writes to be accepted again", || lab.holdline(SOLO, &["store", "put", "new", "1"]).is_ok())
+        .unwrap();
+    assert_eq!(succeeds(store(&lab, SOLO, &["get", "old"])), "kept");
+}
+
+#[test]
 fn a_full_disk_fails_the_write_and_loses_nothing() {
     let lab = empty_lab();
     lab.add_host(SOLO, "store", &[]).unwrap();
