@@ -1,7 +1,8 @@
 //! What the gateway's and the replica's programs share: frames, the connection table and the counters.
 
 #![no_std]
-#![feature(asm_experimental_arch)]
+#![feature(asm_experimental_arch, core_intrinsics)]
+#![expect(internal_features, reason = "nothing else tells a constant length from a variable one")]
 
 mod skb;
 mod store;

@@ -91,9 +91,7 @@ impl Host {
         let present = services(maps)?;
         let mut kept = listed.clone();
         if !present.is_subset(&listed) {
-            maps.live.for_each(|key, _| {
-                kept.insert(key.service.into());
-            })?;
+            kept.append(&mut services_in_use(maps)?);
         }
         let addresses: BTreeSet<_> = kept.iter().map(SocketAddr::ip).collect();
 
@@ -157,6 +155,15 @@ pub fn services(maps: &Maps) -> Result<BTreeSet<SocketAddr>, Error> {
         if listen.port != 0 {
             services.insert(listen.into());
         }
+    })?;
+    Ok(services)
+}
+
+/// The services that have connections.
+pub fn services_in_use(maps: &Maps) -> Result<BTreeSet<SocketAddr>, Error> {
+    let mut services = BTreeSet::new();
+    maps.live.for_each(|key, _| {
+        services.insert(key.service.into());
     })?;
     Ok(services)
 }

@@ -5,7 +5,6 @@ mod config;
 mod heart;
 mod host;
 mod poker;
-mod pulse;
 mod role;
 mod socket;
 pub mod status;

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use holdline_datapath::catalog::{self, Listing, Message};
+use holdline_datapath::catalog::{self, Listing, Message, Usage};
 use holdline_datapath::replica::{self, Maps};
 use holdline_datapath::{Error, Interface, Netlink, Object, Pins};
+use holdline_heartbeat::{Edition, Heart, Vitals};
 use holdline_node::{BoxFuture, Node, Reply, Role, RoleError, Table};
 use holdline_router::Key;
 use serde_json::{Value, json};
@@ -16,12 +17,10 @@ use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::heart::{Heart, Vitals};
 use crate::host::{self, Host};
 use crate::poker::{Occasion, Poker, Trigger};
-use crate::pulse::Edition;
 use crate::status::{GatewayStatus, Status};
-use crate::{Config, socket};
+use crate::{Config, heart, socket};
 
 const ROLE: &str = "replica";
 const SEQUENCE_KEY_LABEL: &str = "initial sequence numbers";
@@ -130,7 +129,7 @@ fn edition(listing: &Listing) -> Edition {
 
 impl Contact {
     async fn start(shared: &Arc<Shared>, config: Config, trigger: &Trigger) -> Result<Self, Error> {
-        let mac = find_interface(&shared.netlink, &config).await?.mac;
+        let Interface { mac, index, .. } = find_interface(&shared.netlink, &config).await?;
         let mut sockets = Vec::new();
         for &gateway in &config.gateways {
             let socket = UdpSocket::from_std(socket::to_gateway(&config, gateway)?);
@@ -144,7 +143,7 @@ impl Contact {
         host.forget_other_gateways(&config.gateways);
         host.converge(&shared.maps).await?;
         let applied = |gateway| edition(&host.listing(gateway));
-        let heart = Heart::start(&config, shared.heartbeat_key, mac, trigger.clone(), applied)?;
+        let heart = heart::start(&config, shared.heartbeat_key, mac, trigger.clone(), applied)?;
 
         let mut tasks = JoinSet::new();
         for (index, socket) in sockets.into_iter().enumerate() {
@@ -153,7 +152,7 @@ impl Contact {
                 Follower { shared: shared.clone(), vitals: heart.vitals.clone(), index, socket, gateway };
             tasks.spawn(follower.run(trigger.clone()));
         }
-        tasks.spawn(keep_house(shared.clone(), config.clone(), heart.vitals.clone()));
+        tasks.spawn(keep_house(shared.clone(), config.clone(), index, heart.vitals.clone()));
         Ok(Self { config, heart, _tasks: tasks })
     }
 }
@@ -172,10 +171,13 @@ impl Follower {
         let contact = &self.vitals.contacts[self.index];
         let mut recheck_at = Instant::now();
         loop {
-            let is_behind = contact.newest.get() != contact.applied.get();
-            if if contact.answering.load(Relaxed) { is_behind } else { Instant::now() >= recheck_at } {
+            let known = self.shared.host.lock().await.listing(self.gateway.ip());
+            let is_answering = contact.answering.load(Relaxed);
+            let is_behind = is_answering && contact.newest.get() != contact.applied.get();
+            if is_behind || ((known.leaving || !is_answering) && Instant::now() >= recheck_at) {
                 recheck_at = Instant::now() + RECHECK;
-                if let Ok(Some(listing)) = timeout(ANSWER_TIMEOUT, self.ask()).await {
+                let usage = known.leaving.then(|| self.usage(&known)).flatten();
+                if let Ok(Some(listing)) = timeout(ANSWER_TIMEOUT, self.ask(usage)).await {
                     let new = edition(&listing);
                     match self.apply(listing).await {
                         Ok(()) if new != contact.applied.get() => {
@@ -194,9 +196,15 @@ impl Follower {
         }
     }
 
-    async fn ask(&self) -> Option<Listing> {
+    fn usage(&self, listing: &Listing) -> Option<Usage> {
+        let in_use = host::services_in_use(&self.shared.maps).ok()?;
+        let busy = listing.services.iter().copied().filter(|listen| in_use.contains(listen)).collect();
+        Some(Usage { generation: listing.generation, busy })
+    }
+
+    async fn ask(&self, usage: Option<Usage>) -> Option<Listing> {
         let (asked, key) = (rand::random(), &self.shared.catalog_key);
-        self.socket.send_to(&Message::Question { nonce: asked }.seal(key), self.gateway).await.ok()?;
+        self.socket.send_to(&Message::Question { nonce: asked, usage }.seal(key), self.gateway).await.ok()?;
         let mut buffer = vec![0; catalog::MAX_BYTES];
         loop {
             let length = self.socket.recv(&mut buffer).await.ok()?;
@@ -216,12 +224,14 @@ impl Follower {
 
 /// Puts back a service address that was taken away, takes down services that have drained, and follows a
 /// change of link address.
-async fn keep_house(shared: Arc<Shared>, config: Config, vitals: Arc<Vitals>) {
+async fn keep_house(shared: Arc<Shared>, config: Config, attached_to: u32, vitals: Arc<Vitals>) {
     let mut last_complaint = None;
     loop {
         sleep(RECHECK).await;
         let chores = async {
-            vitals.mac.store(find_interface(&shared.netlink, &config).await?.mac.0, Relaxed);
+            let interface = find_interface(&shared.netlink, &config).await?;
+            interface.exit_unless(attached_to);
+            vitals.mac.store(interface.mac.0, Relaxed);
             shared.host.lock().await.converge(&shared.maps).await
         };
         let complaint = chores.await.err().map(|error| error.to_string());

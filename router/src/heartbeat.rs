@@ -9,6 +9,9 @@ use crate::wire::Mac;
 /// The UDP port that heartbeats go to, unless configured.
 pub const DEFAULT_PORT: u16 = 7300;
 
+/// The label of the key that signs heartbeats, under the node secret.
+pub const KEY_LABEL: &str = "heartbeat";
+
 /// The length of a beat and of its answer.
 pub const BYTES: usize = 56;
 
@@ -30,6 +33,10 @@ bitflags::bitflags! {
         const MISSED = 1 << 3;
         /// The sender's daemon is stopping, and its programs carry on.
         const RESTARTING = 1 << 4;
+        /// The sender is a pool member that cannot serve.
+        const UNAVAILABLE = 1 << 5;
+        /// The sender is a pool member that wants its packets to go to another.
+        const OVERLOADED = 1 << 6;
     }
 }
 
@@ -51,6 +58,8 @@ pub struct Beat {
     pub interval_ms: u32,
     /// The yes-or-no fields.
     pub signs: Signs,
+    /// The port of the pool member that beats, or 0 for a replica's daemon.
+    pub port: u16,
 }
 
 /// A beat as it lies in memory when loaded from the wire.
@@ -80,7 +89,7 @@ impl Beat {
             self.session,
             self.number,
             self.nonce,
-            u64::from_be(self.mac.0),
+            u64::from_be(self.mac.0) | u64::from(self.port),
             join(self.generation, self.interval_ms),
         ];
         let signature = key.hash(signed);
@@ -105,7 +114,8 @@ impl Beat {
             session,
             number,
             nonce,
-            mac: Mac(mac.to_be()),
+            mac: Mac((mac & !0xffff).to_be()),
+            port: mac as u16,
             generation: (tail >> 32) as u32,
             interval_ms: tail as u32,
             signs: Signs::from_bits_truncate(head as u32),

@@ -1,7 +1,7 @@
 //! Every packet decision of Holdline, for the kernel and for host tests.
 //!
 //! Nothing here allocates, reads a clock or does I/O. The eBPF programs and the simulator each supply a
-//! [`wire::Frame`] and the tables, call [`gateway`] or [`replica`], and carry out the verdict.
+//! [`wire::Frame`] and the tables, call [`gateway`], [`steer`] or [`replica`], and carry out the verdict.
 //!
 //! Three habits keep the kernel's verifier content. Working state lives in a caller-supplied `Work`, since a
 //! program has 512 bytes of stack. Branchy functions are `#[inline(never)]`, so that their paths merge again
@@ -16,6 +16,7 @@ mod reason;
 pub mod replica;
 mod seq;
 mod set;
+pub mod steer;
 pub mod table;
 mod time;
 pub mod wire;

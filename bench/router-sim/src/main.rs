@@ -18,7 +18,7 @@ fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(failure) => {
-            println!("{failure}");
+            eprintln!("{failure}");
             ExitCode::FAILURE
         }
     }

@@ -95,6 +95,8 @@ impl Observer {
         members: &[usize],
     ) -> Result<(), String> {
         let tcp = &segment.tcp;
+        // Timestamps are compared from the SYN-ACK that the client takes, and it ignores any later one.
+        let is_timed = !tcp.syn || self.stream.is_none();
         if tcp.syn {
             self.stream = Some((segment.end(), segment.scale().unwrap_or(0)));
         }
@@ -115,7 +117,10 @@ impl Observer {
         for &member in members {
             self.check_member(member, segment, window)?;
         }
-        segment.timestamp().map_or(Ok(()), |timestamp| self.check_timestamp(now, gateway, timestamp))
+        segment
+            .timestamp()
+            .filter(|_| is_timed)
+            .map_or(Ok(()), |timestamp| self.check_timestamp(now, gateway, timestamp))
     }
 
     /// The client is never told of an ACK, a SACK or a window beyond what every member has.

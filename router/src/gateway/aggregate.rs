@@ -73,25 +73,36 @@ impl Flow {
         self.agreed.ecn && self.congested.meets(self.members)
     }
 
-    /// Whether every member has finished, and the client has not acknowledged it.
-    fn owes_fin(&self) -> bool {
-        self.finished.covers(self.members) && !self.client.ack.after(self.member(self.lead).sent)
+    /// Whether to send the FIN: every member has finished, and it is new, or a member asks after it.
+    fn owes_fin(&self, event: &Event) -> bool {
+        let is_due = !self.told.fin || event.segment.note.says(Facts::ASKING);
+        is_due && self.finished.covers(self.members) && !self.client.ack.after(self.member(self.lead).sent)
+    }
+
+    /// Whether a segment stands for a keepalive or a window probe. A follower's bytes count when the window is
+    /// closed, since a hung lead with nothing to send would never ask whether it has opened.
+    #[inline(never)]
+    fn probes_client(&self, event: &Event) -> bool {
+        let segment = &event.segment;
+        segment.note.says(Facts::PROBE)
+            || (segment.len != 0 && segment.seq == self.client.ack && self.client.window == 0)
     }
 
     /// Whether the client should hear of a segment that is not forwarded.
     #[inline(never)]
     pub(super) fn has_news(&self, event: &Event, out: &Decision) -> bool {
         let (note, consensus) = (&event.segment.note, &out.consensus);
-        if self.finished.covers(self.members)
-            && (!self.told.fin || (note.says(Facts::ASKING) && self.owes_fin()))
-        {
+        if self.owes_fin(event) || (self.finished.covers(self.members) && !self.told.fin) {
             return true;
         }
         // One member's duplicate ACKs stand for all, so that the client counts each loss or probe once.
         let repeats = note.says(Facts::BARE_ACK)
             && !out.progress.received
             && event.segment.tag.slot() == consensus.laggard;
-        if repeats || out.adopted || note.says(Facts::PROBE) || (self.is_congested() && !self.told.congestion)
+        if repeats
+            || out.adopted
+            || self.probes_client(event)
+            || (self.is_congested() && !self.told.congestion)
         {
             return true;
         }
@@ -104,12 +115,11 @@ impl Flow {
     /// Sends an ACK, a FIN or a probe in place of a member's segment.
     #[inline(never)]
     pub(super) fn tell_client(&mut self, event: &Event, out: &mut Decision) {
-        let finishes = self.finished.covers(self.members);
-        if finishes {
+        let (owes_fin, probes) = (self.owes_fin(event), self.probes_client(event));
+        if self.finished.covers(self.members) {
             (self.told.fin, self.told.sent) = (true, self.member(self.lead).sent);
         }
         self.catch_up(&out.consensus);
-        let (owes_fin, probes) = (self.owes_fin(), event.segment.note.says(Facts::PROBE));
         let seq = if probes { self.client.ack - 1 } else { self.next_seq() };
         self.acknowledge(if owes_fin { self.told.sent } else { seq }, out);
         out.segment.flags.set(Flags::FIN, owes_fin);

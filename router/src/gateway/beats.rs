@@ -43,7 +43,8 @@ pub(super) fn receive(
     {
         return work.refuse(Reason::ForgedHeartbeat);
     }
-    work.key.client = work.packet.source.host();
+    work.key.client = work.packet.source;
+    work.key.client.port = desk.beat.port;
     let Some(enrolment) = host.enrolment(&work.key.client) else { return work.refuse(Reason::UnknownPeer) };
     let Some(peer) = host.peer(enrolment.peer) else { return work.refuse(Reason::UnknownPeer) };
     work.reason = judge(host, settings, enrolment, peer, &mut work.desk.beat);
@@ -81,6 +82,7 @@ fn accept(host: &impl Host, settings: &Settings, peer: &Peer, beat: &Beat) -> Si
 
     let excuse_ms = if beat.signs.contains(Signs::RESTARTING) { RESTART_GRACE_MS } else { 0 };
     peer.number.set(beat.number);
+    peer.signs.set(u64::from(beat.signs.bits()));
     peer.mac.set(beat.mac.0);
     peer.generation.set(u64::from(beat.generation));
     peer.beat_at.set(now_ms);
@@ -88,7 +90,7 @@ fn accept(host: &impl Host, settings: &Settings, peer: &Peer, beat: &Beat) -> Si
     peer.excused_until.set(now_ms + excuse_ms);
     peer.see(now_ms);
 
-    signs.set(Signs::ALARM, alarm(host, settings, now_ms));
+    signs.set(Signs::ALARM, beat.port == 0 && alarm(host, settings, now_ms));
     signs
 }
 

@@ -2,10 +2,10 @@
 
 use super::decision::{Decision, Event};
 use super::flow::{Flow, Phase, Seating};
+use crate::Reason;
 use crate::wire::{Flags, Tag};
-use crate::{HORIZON_BYTES, Reason};
 
-/// How long after an adoption the client may acknowledge bytes that only a lost member had sent.
+/// How long `unseen_bytes` lasts.
 const TRUST_MS: u32 = 60_000;
 
 impl Flow {
@@ -20,6 +20,12 @@ impl Flow {
         }
         match self.phase {
             Phase::Established if segment.has(Flags::RST) => self.on_client_reset(event, out),
+            Phase::Established if self.is_window_probe(event) => {
+                // Only members with room would take the byte, and the rest would seem to have missed it.
+                out.build(Flags::ACK, segment.seq - 1, segment.ack);
+                out.segment.window = segment.window;
+                self.pass_as_query(event, out);
+            }
             Phase::Established if self.fits(event) => self.accept(event, out),
             Phase::Handshake if segment.has(Flags::RST) && segment.seq == self.client.next => {
                 self.phase = Phase::Aborted;
@@ -38,16 +44,24 @@ impl Flow {
         }
     }
 
+    /// Whether this is one byte sent into a closed window, as stacks other than Linux's probe it.
+    #[inline(never)]
+    fn is_window_probe(&self, event: &Event) -> bool {
+        let is_closed = self.told.edge.beyond(self.told.ack) >> self.window_shift() == 0;
+        let segment = &event.segment;
+        is_closed && segment.len == 1 && segment.seq == self.told.ack && segment.ack == self.client.ack
+    }
+
     /// Whether the sequence and acknowledgment numbers are ones that the client could be using (RFC 5961).
     #[inline(never)]
     fn fits(&self, event: &Event) -> bool {
         let segment = &event.segment;
-        let just_adopted = self.term != 0 && event.now.since(self.phase_at) < TRUST_MS;
-        let newest = if just_adopted { self.client.ack + HORIZON_BYTES } else { self.client.ack };
-        let newest = newest.later(self.shown + u32::from(self.told.fin));
+        let newest = (self.client.ack + self.unseen_bytes).later(self.shown + u32::from(self.told.fin));
         let oldest = self.client.ack - self.client.window_bytes() - u32::from(u16::MAX);
+        // A client that has missed our ACK may put a new one of its own on bytes that we have.
+        let first = self.told.ack - if segment.ack.after(self.client.ack) { u32::from(u16::MAX) } else { 0 };
         // One past the edge admits a window probe and a FIN.
-        segment.end().within(self.told.ack, self.told.edge.later(self.told.ack) + segment.len + 1)
+        segment.end().within(first, self.told.edge.later(self.told.ack) + segment.len + 1)
             && (segment.has(Flags::RST) || segment.ack.within(oldest, newest))
     }
 
@@ -64,6 +78,9 @@ impl Flow {
         (client.hop, client.heard_at, self.active_at) = (event.from, event.now, event.now);
         if segment.timestamped {
             self.told.timestamp.advance(segment.ts_echo);
+        }
+        if event.now.since(self.phase_at) > TRUST_MS {
+            self.unseen_bytes = 0;
         }
         self.review(event, out);
         self.passed_window = self.window_to_pass(event);

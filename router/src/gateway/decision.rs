@@ -18,6 +18,8 @@ pub(super) struct Event {
     pub stall_ms: u32,
     pub max_lag_bytes: u32,
     pub output: Output,
+    /// The slots that a new connection gives the replicas.
+    pub seating: Seating,
     /// The largest MSS that fits both of the gateway's links.
     pub max_mss: u16,
     /// The seat of the replica that sent the segment.

@@ -38,6 +38,14 @@ impl Seating {
     /// Each slot is the seat of the same number.
     pub(super) const DIRECT: Self = Self(0x7654_3210);
 
+    /// Gives slots in the order of the replicas' names. Gateways that list the same replicas then number them
+    /// alike, which matters when a SYN passes through one and its retransmission through another.
+    pub fn by_rank<Name: Ord>(names_by_seat: [Option<Name>; MAX_MEMBERS]) -> Self {
+        let mut seats: [usize; MAX_MEMBERS] = core::array::from_fn(|seat| seat);
+        seats.sort_unstable_by_key(|&seat| (names_by_seat[seat].is_none(), &names_by_seat[seat], seat));
+        Self(seats.iter().rev().fold(0, |packed, &seat| packed << 4 | seat as u32))
+    }
+
     /// The seat of the member in `slot`.
     pub fn seat(self, slot: u8) -> u8 {
         (self.0 >> ((slot & 7) * 4) & 7) as u8
@@ -164,6 +172,8 @@ pub struct Flow {
     pub(super) orphaned: Set,
     /// Have read all that they have received.
     pub(super) starving: Set,
+    /// Had input unread when last asked.
+    pub(super) backlogged: Set,
     /// Held the connection back when last judged.
     pub(super) holding: Set,
     /// Have done so for too long.
@@ -177,7 +187,7 @@ pub struct Flow {
     pub(super) asked: bool,
     /// Followers have been told that the lead has finished.
     pub(super) closing: bool,
-    /// How many queries have gone out, up to 255.
+    /// How many queries, or repeats of the SYN, have gone out, up to 255.
     pub(super) queries: u8,
     pub(super) seating: Seating,
     pub(super) term: u32,
@@ -188,7 +198,13 @@ pub struct Flow {
     pub(super) slowest: Seq,
     /// The acknowledgment of the member that is furthest ahead.
     pub(super) best_ack: Seq,
+    /// For a while after an adoption, how many bytes the client may acknowledge that only a lost member had sent.
+    pub(super) unseen_bytes: u32,
     pub(super) phase_at: Instant,
+    /// When no member had finished yet.
+    pub(super) finished_at: Instant,
+    /// `client.heard_at` when the members were last judged.
+    pub(super) judged_heard_at: Instant,
     pub(super) active_at: Instant,
     pub(super) noticed_at: Instant,
     pub(super) judged_at: Instant,
@@ -249,7 +265,7 @@ impl Flow {
     pub(super) fn restart(&mut self, phase: Phase, event: &Event) {
         let hop = self.client.hop;
         self.clear(self.owner);
-        (self.phase, self.client.hop) = (phase, hop);
+        (self.phase, self.client.hop, self.seating) = (phase, hop, event.seating);
         (self.phase_at, self.active_at, self.judged_at) = (event.now, event.now, event.now);
         self.forwarded_at = event.now.minus(event.suspect_ms);
         self.agreed = Agreed { mss: event.max_mss, timestamps: true, sack: true, ecn: true };

@@ -2,13 +2,15 @@
 
 use super::Output;
 use super::decision::{Decision, Event, Stage};
-use super::flow::{Flow, Member, Phase, Seating};
+use super::flow::{Flow, Member, Phase};
 use crate::table::{Entry, Shelf};
 use crate::wire::{Body, Facts, Flags, NO_SCALE, NoteKind, Sack, Tag};
 use crate::{Reason, Seq, Set, WINDOW_SHIFT};
 
 /// The MSS of a SYN that names none (RFC 9293 section 3.7.1).
 const DEFAULT_MSS: u16 = 536;
+
+const SAME_ROUND_MS: u32 = 200;
 
 impl Flow {
     #[inline(never)]
@@ -18,22 +20,23 @@ impl Flow {
         out.body = Body::Replaced;
         out.segment.mss = if syn.mss == 0 { DEFAULT_MSS } else { syn.mss }.min(event.max_mss);
         if self.phase == Phase::Handshake && syn.seq + 1 == self.client.next {
-            self.active_at = event.now;
+            (self.active_at, self.queries) = (event.now, self.queries.saturating_add(1));
             return self.fan_out(event, out, Reason::ToReplicas);
         }
         if health.admitting.is_empty() {
             return out.discard(Reason::NoReplica);
         }
         let fresh = health.admitting & health.fresh;
-        let lead = if fresh.is_empty() { health.admitting } else { fresh }.first();
+        let first = if fresh.is_empty() { health.admitting } else { fresh }.first();
+        let (members, lead) =
+            (event.seating.slots(health.admitting), event.seating.slots(Set::only(first)).first());
         if self.shelf() == Shelf::Live {
             // Only the members' stacks can tell a forged SYN from a client that has started over.
-            out.open = if event.output == Output::Race { health.admitting } else { Set::only(lead) };
-            let view = Tag::view(health.admitting, 0);
-            return out.send_to_replicas(health.admitting, Seating::DIRECT, view, Reason::ToReplicas);
+            out.open = if event.output == Output::Race { members } else { Set::only(lead) };
+            return out.send_to_replicas(members, event.seating, Tag::view(members, 0), Reason::ToReplicas);
         }
         self.restart(Phase::Handshake, event);
-        (self.members, self.lead) = (health.admitting, lead);
+        (self.members, self.lead) = (members, lead);
         (self.client.hop, self.client.next, self.client.heard_at) = (event.from, syn.seq + 1, event.now);
         self.fan_out(event, out, Reason::ToReplicas);
     }
@@ -42,40 +45,34 @@ impl Flow {
     #[inline(never)]
     pub(super) fn on_syn_ack(&mut self, event: &Event, out: &mut Decision) {
         let answer = &event.segment;
-        let sender = self.slots_in(event.seat);
-        let starts_over = match self.phase {
-            Phase::Handshake if answer.ack == self.client.next => false,
-            // The answer to an older SYN from the same port.
+        let (sender, slot) = (self.slots_in(event.seat), answer.tag.slot());
+        match self.phase {
+            Phase::Handshake if answer.ack == self.client.next && self.seating.seat(slot) == event.seat => {}
+            // The answer to an older SYN from the same port, or to one that came through another gateway.
             Phase::Handshake => return out.discard(Reason::NoConnection),
-            Phase::Blank => true,
-            Phase::Learning if self.proven => return out.proceed(Stage::Learn),
-            Phase::Learning => true,
-            Phase::Aborted if answer.seq == self.isn => return out.dismiss(event, answer.seq, self.term),
-            Phase::Aborted => true,
-            Phase::Adopting | Phase::Established if answer.seq == self.isn => {
-                if sender.is_empty() {
-                    out.dismiss(event, answer.seq, self.term);
+            Phase::Learning => return out.proceed(Stage::Learn),
+            Phase::Adopting | Phase::Established | Phase::Aborted if answer.seq == self.isn => {
+                if sender.is_empty() || self.phase == Phase::Aborted {
+                    return out.dismiss(event, answer.seq, self.term);
                 }
                 // A member has missed the client's ACK, which a notice replaces.
                 out.to_notify = sender;
                 return;
             }
+            Phase::Adopting | Phase::Established if sender.is_empty() => {
+                return out.discard(Reason::NoConnection);
+            }
             // A member takes a new connection from this port only when the old one is over.
-            Phase::Adopting | Phase::Established if !sender.is_empty() || self.is_closed() => true,
-            Phase::Adopting | Phase::Established => return out.discard(Reason::NoConnection),
-        };
-        if starts_over {
-            self.restart(Phase::Handshake, event);
-            (self.members, self.client.next) = (answer.tag.members(), answer.ack);
-            (self.lead, self.client.heard_at) = (self.members.first(), event.now);
+            Phase::Blank | Phase::Adopting | Phase::Established | Phase::Aborted => {
+                return self.learn_afresh(event, out);
+            }
         }
-        let slot = answer.tag.slot();
-        if !self.members.has(slot) || (self.reported.has(slot) && self.seating.seat(slot) != event.seat) {
+        if sender.is_empty() {
             return out.dismiss(event, answer.seq, 0);
         }
         self.record_syn_ack(event, slot);
-        // The lead's retransmissions stand for all, unless it is the one in trouble.
-        if self.told.syn && slot != self.lead && self.seating.slots(event.health.fresh).has(self.lead) {
+        // The members retransmit together, and one SYN-ACK serves for all.
+        if self.told.syn && event.now.since(self.noticed_at) < SAME_ROUND_MS {
             return out.discard(Reason::Duplicate);
         }
         self.stop_waiting(event, out);
@@ -88,7 +85,6 @@ impl Flow {
             (self.isn, self.told.timestamp) = (answer.seq, answer.ts_value);
         }
         self.reported.put(slot, true);
-        self.seating.assign(slot, event.seat);
         let edge = answer.ack + u32::from(answer.window);
         *self.member_mut(slot) =
             Member { ack: answer.ack, edge, sent: answer.seq + 1, stalled_ms: 0, sack: Sack::default() };
@@ -110,7 +106,8 @@ impl Flow {
         let missing = self.members - self.reported;
         let worth_waiting = self.seating.slots(event.health.alive - event.health.shunned);
         // A quarter more than the stall limit spans two retransmissions of the SYN.
-        let patient = event.now.since(self.phase_at) <= event.stall_ms + event.stall_ms / 4;
+        let patient =
+            self.queries < 2 || event.now.since(self.phase_at) <= event.stall_ms + event.stall_ms / 4;
         if missing == self.members || (patient && missing.meets(worth_waiting)) {
             return out.discard(Reason::Noted);
         }
@@ -119,7 +116,8 @@ impl Flow {
     }
 
     #[inline(never)]
-    pub(super) fn answer_syn(&mut self, out: &mut Decision) {
+    pub(super) fn answer_syn(&mut self, event: &Event, out: &mut Decision) {
+        self.noticed_at = event.now;
         (self.told.ack, self.told.edge, self.told.sent) =
             (self.client.next, out.consensus.edge, self.isn + 1);
         (self.told.syn, self.best_ack) = (true, self.client.next);
@@ -143,8 +141,13 @@ impl Flow {
         if sender.is_empty() {
             return out.discard(Reason::NoConnection);
         }
+        let is_ours = if note.says(Facts::UNKNOWN) {
+            note.says(Facts::REFUSED) && segment.ack == self.client.next
+        } else {
+            self.reported.covers(sender) && note.isn == self.isn
+        };
         match note.kind {
-            NoteKind::Gone if note.says(Facts::REFUSED) && segment.ack == self.client.next => {
+            NoteKind::Gone if is_ours => {
                 if self.members == sender {
                     self.phase = Phase::Aborted;
                     let seq = if self.told.syn { self.isn + 1 } else { Seq(0) };

@@ -1,6 +1,7 @@
 //! Which replicas are alive, judged in the packet path.
 
 use super::{Duty, Seat, Settings};
+use crate::heartbeat::Signs;
 use crate::wire::Mac;
 use crate::word::Word;
 use crate::{MAX_MEMBERS, Set};
@@ -13,8 +14,12 @@ pub(super) const RESTART_GRACE_MS: u64 = 3000;
 /// It runs only while packets arrive from replicas, and skips any gap between them. So a gateway that was
 /// paused, or cut off, does not take its own deafness for their silence.
 #[derive(Debug, Default)]
-#[repr(transparent)]
-pub struct Clock(Word);
+#[repr(C)]
+pub struct Clock {
+    word: Word,
+    /// When packets last came again after an outage.
+    resumed_at: Word,
+}
 
 impl Clock {
     /// One word holds the time and the low bits of the kernel's at the last tick, so racing CPUs agree.
@@ -23,22 +28,25 @@ impl Clock {
 
     /// The witnessed time.
     pub fn now_ms(&self) -> u64 {
-        self.0.get() >> Self::KERNEL_BITS
+        self.word.get() >> Self::KERNEL_BITS
     }
 
     #[inline(never)]
     pub(super) fn tick(&self, kernel_ms: u64, settings: &Settings) {
-        let word = self.0.get();
+        let word = self.word.get();
         let gap = kernel_ms.wrapping_sub(word) & Self::KERNEL_MASK;
         // A reading just behind the stored one was taken before another CPU's.
         if gap != 0 && gap < Self::KERNEL_MASK - 16 {
             let now = (word >> Self::KERNEL_BITS) + gap.min(2 * u64::from(settings.heartbeat_ms));
-            self.0.set(now << Self::KERNEL_BITS | kernel_ms & Self::KERNEL_MASK);
+            self.word.set(now << Self::KERNEL_BITS | kernel_ms & Self::KERNEL_MASK);
+            if word != 0 && gap > u64::from(settings.evict_ms) {
+                self.resumed_at.set(now);
+            }
         }
     }
 }
 
-/// What the gateway has seen of one replica host. Times are the [`Clock`]'s unless named otherwise.
+/// What the gateway has seen of one replica host or pool member. Times are the [`Clock`]'s unless named otherwise.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct Peer {
@@ -53,6 +61,7 @@ pub struct Peer {
     /// It let a handshake time out, so handshakes do not wait for it until it answers one.
     pub(super) shunned: Word,
     pub(super) evictions: Word,
+    pub(super) signs: Word,
 }
 
 impl Peer {
@@ -81,7 +90,12 @@ impl Peer {
         self.evictions.get()
     }
 
-    pub(super) fn unheard_ms(&self, now_ms: u64) -> u64 {
+    /// What its last valid heartbeat said.
+    pub(crate) fn signs(&self) -> Signs {
+        Signs::from_bits_retain(self.signs.get() as u32)
+    }
+
+    pub(crate) fn unheard_ms(&self, now_ms: u64) -> u64 {
         now_ms.saturating_sub(self.beat_at.get())
     }
 
@@ -103,6 +117,7 @@ impl Peer {
 pub struct Health {
     pub(super) macs: [Mac; MAX_MEMBERS],
     pub(super) now_ms: u64,
+    resumed_at: u64,
     /// Has a link address.
     pub(super) known: Set,
     /// Its heartbeats are on time.
@@ -118,8 +133,8 @@ pub struct Health {
 }
 
 impl Health {
-    pub(super) fn start(&mut self, now_ms: u64) {
-        *self = Self { now_ms, ..Self::default() };
+    pub(super) fn start(&mut self, clock: &Clock) {
+        *self = Self { now_ms: clock.now_ms(), resumed_at: clock.resumed_at.get(), ..Self::default() };
     }
 
     #[inline(never)]
@@ -128,7 +143,11 @@ impl Health {
         let excused = self.now_ms < peer.excused_until.get();
         let (unheard, unseen) = (peer.unheard_ms(self.now_ms), peer.unseen_ms(self.now_ms));
         self.macs[usize::from(index & 7)] = peer.mac();
-        if unseen <= u64::from(settings.evict_ms) || excused {
+        // After an outage of the whole segment, switch ports and ARP bring the hosts back one by one.
+        let may_return = self.resumed_at != 0
+            && self.now_ms < self.resumed_at + u64::from(settings.stall_ms)
+            && peer.unseen_ms(self.resumed_at) <= u64::from(settings.evict_ms);
+        if unseen <= u64::from(settings.evict_ms) || excused || may_return {
             self.alive |= this;
         }
         if unseen <= u64::from(settings.stall_ms) || excused {

@@ -7,7 +7,7 @@
 use super::decision::{Decision, Event, Stage};
 use super::flow::{Flow, Member, Phase, Seating};
 use crate::wire::{Facts, Flags, NoteKind, Sack, Tag};
-use crate::{Reason, Seq};
+use crate::{HORIZON_BYTES, Reason, Seq, Set};
 
 /// The least time between queries that replicas' own packets cause.
 const QUERY_GAP_MS: u32 = 5;
@@ -26,7 +26,7 @@ impl Flow {
         if self.phase != Phase::Learning || abandoned {
             self.restart(Phase::Learning, event);
         }
-        if !self.proven {
+        if self.reported.is_empty() {
             (self.client.hop, self.client.ack, self.client.next) =
                 (event.from, event.segment.ack, event.segment.end());
             self.asked = !event.segment.has(Flags::RST);
@@ -53,18 +53,34 @@ impl Flow {
                     return out.dismiss(event, note.isn, note.term);
                 }
             }
-            NoteKind::Gone => self.answered_seats.put(event.seat, true),
+            NoteKind::Gone => {
+                self.answered_seats.put(event.seat, true);
+                // One that has left the connection still knows who had been evicted by then.
+                if self.proven && !note.says(Facts::UNKNOWN) && note.isn == self.isn {
+                    self.members &= event.segment.tag.members();
+                }
+            }
             _ => {}
         }
         let overdue = self.queries >= MIN_QUERIES && event.now.since(self.phase_at) > event.stall_ms;
         let everyone_answered = self.answered_seats.covers(event.health.alive);
         if self.proven && (self.reported.covers(self.members) || everyone_answered || overdue) {
-            return self.adopt(event, out);
+            if self.members.meets(self.reported) {
+                return self.adopt(event, out);
+            }
+            // Only the evicted are left.
+            (self.phase, self.members, out.to_notify) = (Phase::Aborted, Set::NONE, self.reported);
+            return;
         }
         if self.asked && self.reported.is_empty() && self.answered_seats.covers(event.health.awaited) {
             // Learning is over: no replica has the connection.
             out.reset_client(self.client.hop, self.client.ack, self.client.next);
             return self.restart(Phase::Blank, event);
+        }
+        if event.segment.has(Flags::SYN) && !self.proven && everyone_answered {
+            // The client may have the SYN-ACK, and be waiting for the server to speak. If so, it answers this.
+            out.build(Flags::ACK, event.segment.seq, event.segment.ack);
+            return out.send_to_client(self.client.hop, Reason::Acknowledged);
         }
         self.query_missing(event, out);
     }
@@ -75,10 +91,12 @@ impl Flow {
         let (report, note) = (&event.segment, &event.segment.note);
         let (slot, proven) = (report.tag.slot(), note.says(Facts::PROVEN));
         let heard_at = event.now.minus(note.idle_ms);
-        if !self.reported.is_empty() && note.isn != self.isn {
-            if !proven || (self.proven && self.client.heard_at.since(heard_at) > 0) {
-                return false;
-            }
+        let is_other = !self.reported.is_empty() && note.isn != self.isn;
+        if is_other && (!proven || (self.proven && self.client.heard_at.since(heard_at) > 0)) {
+            return false;
+        }
+        // Answers from before this handshake was over may be stale, so those replicas are asked again.
+        if is_other || (proven && !self.proven && self.answered_seats != Set::only(event.seat)) {
             self.restart(Phase::Learning, event);
             self.answered_seats.put(event.seat, true);
         }
@@ -149,11 +167,15 @@ impl Flow {
     /// Proposes a new term to the members that have reported.
     #[inline(never)]
     fn adopt(&mut self, event: &Event, out: &mut Decision) {
-        if !self.reported.covers(self.members) {
-            self.told.timestamp = self.told.timestamp + TIMESTAMP_LEAP_MS;
+        let lost = self.members - self.reported;
+        self.unseen_bytes = self.client.window_bytes() + 1;
+        if !lost.is_empty() {
+            (self.told.timestamp, self.unseen_bytes) =
+                (self.told.timestamp + TIMESTAMP_LEAP_MS, HORIZON_BYTES);
         }
-        self.owed |= self.reported - self.members;
-        self.members &= self.reported;
+        self.finished_at = event.now;
+        self.evict(lost, Reason::EvictedSilent, out);
+        self.owed = (self.owed | self.reported) - self.members - lost;
         (self.phase, self.phase_at, self.judged_at) = (Phase::Adopting, event.now, event.now);
         (self.term, self.unsynced) = (self.term.wrapping_add(1), self.members);
         out.stage = Stage::Announce;

@@ -34,7 +34,7 @@ impl Flow {
             self.find_consensus(out);
         }
         match out.stage {
-            Stage::AnswerSyn => self.answer_syn(out),
+            Stage::AnswerSyn => self.answer_syn(event, out),
             Stage::Announce => out.to_notify = self.members,
             Stage::Respond => self.respond(event, out),
             Stage::Done | Stage::Learn | Stage::Record => {}
@@ -182,8 +182,9 @@ impl Flow {
         if note.says(Facts::SERVER_GONE) {
             self.orphaned |= this;
         }
-        if note.says(Facts::DRAINED) {
-            self.starving |= this;
+        if note.says(Facts::DRAINED | Facts::BACKLOGGED) {
+            self.starving.put(slot, note.says(Facts::DRAINED));
+            self.backlogged.put(slot, note.says(Facts::BACKLOGGED));
         }
         // A replica may know more of the client than a gateway that has only just taken over.
         if self.client.ack.advance(note.position) {
@@ -231,6 +232,10 @@ impl Flow {
         let open = self.open(event);
         if self.is_closing_lead() != self.closing {
             needy |= self.members - open - self.finished;
+        }
+        // A FIN that is resent and still held is the time to ask the others whether they are reading.
+        if note.facts.contains(Facts::ASKING | Facts::FINISHED) {
+            needy |= self.members - self.finished;
         }
         // The window was cut for a slow member, which has now caught up enough to be worth a notice.
         let window = self.window_to_pass(event);

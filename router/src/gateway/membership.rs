@@ -45,15 +45,14 @@ impl Flow {
         if trusted == self.members && trusted.has(self.lead) {
             return;
         }
-        let fresh = self.members & self.seating.slots(health.fresh);
-        // With no member known to be well, silence may be the gateway's own fault.
-        if !fresh.is_empty() {
-            self.evict(self.members - self.seating.slots(health.alive), Reason::EvictedSilent, out);
-        }
-        if !(trusted - self.finished).is_empty() {
+        self.evict(self.members - self.seating.slots(health.alive), Reason::EvictedSilent, out);
+        // A hung server has fresh heartbeats too, so a member must have kept up to count as a replacement.
+        if !health.leaving.is_empty()
+            && !(trusted - self.finished - self.ending_before(self.client.ack)).is_empty()
+        {
             self.evict(self.seating.slots(health.leaving), Reason::EvictedRemoved, out);
         }
-        let fresh = fresh & self.members;
+        let fresh = self.members & self.seating.slots(health.fresh);
         // A lead that is sending is alive, however late its heartbeats.
         let is_suspect = !fresh.has(self.lead) && event.now.since(self.forwarded_at) >= event.suspect_ms;
         if !self.members.has(self.lead) || (is_suspect && !fresh.is_empty()) {
@@ -84,9 +83,11 @@ impl Flow {
     #[inline(never)]
     pub(super) fn overtakes_lead(&mut self, event: &Event, slot: u8, out: &mut Decision) -> bool {
         let fresh = self.seating.slots(event.health.fresh);
-        let overtakes = !self.member(self.lead).sent.after(self.client.ack)
-            && self.passed_window != 0
-            && (fresh.has(slot) || !fresh.has(self.lead));
+        // A lead with bytes in flight resends them, unless it has lost its socket and the news of that was lost too.
+        let is_resending = self.member(self.lead).sent.after(self.client.ack)
+            && event.now.since(self.forwarded_at) < event.stall_ms;
+        let overtakes =
+            !is_resending && self.passed_window != 0 && (fresh.has(slot) || !fresh.has(self.lead));
         if overtakes {
             self.promote(slot, event, out);
         }
@@ -130,6 +131,7 @@ impl Flow {
             self.closing = self.is_closing_lead();
         }
         self.noticed_at = event.now;
+        let is_standoff = event.segment.note.facts.contains(Facts::ASKING | Facts::FINISHED);
         out.build(Flags::PSH, self.client.next, self.client.ack);
         out.segment.window = window;
         out.segment.stamp(self.agreed.timestamps, self.client.timestamp, self.told.timestamp);
@@ -137,7 +139,7 @@ impl Flow {
         (note.kind, note.isn, note.term) = (NoteKind::Notice, self.isn, self.term);
         note.position = self.member(self.lead).sent;
         note.facts.set(Facts::CLOSING, self.is_closing_lead());
-        note.facts.set(Facts::ASKING, out.has_news || targets.meets(self.unsynced));
+        note.facts.set(Facts::ASKING, out.has_news || targets.meets(self.unsynced) || is_standoff);
         self.send_view(targets, event, out, Reason::Notice);
     }
 

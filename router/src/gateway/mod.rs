@@ -27,7 +27,7 @@ pub use settings::{Duty, Enrolment, Link, MAX_PEERS, MAX_SERVICES, Output, Seat,
 
 use crate::table::{self, FlowKey, Store, Visit};
 use crate::wire::{Endpoint, Flags, Frame, NoteKind, Packet, Transport};
-use crate::{Instant, MAX_MEMBERS, Reason};
+use crate::{Instant, MAX_MEMBERS, Reason, steer};
 
 /// What the router needs from the machine that it runs on.
 pub trait Host: Store<Flow> {
@@ -35,7 +35,7 @@ pub trait Host: Store<Flow> {
     fn settings(&self) -> Option<&Settings>;
     /// The service at an address and port.
     fn service(&self, listen: &Endpoint) -> Option<&Service>;
-    /// The host with this address, if any service lists it.
+    /// The replica host (port 0) or the pool member with this address.
     fn enrolment(&self, address: &Endpoint) -> Option<&Enrolment>;
     /// What has been seen of a host.
     fn peer(&self, index: u32) -> Option<&Peer>;
@@ -72,15 +72,16 @@ pub enum Verdict {
 pub struct Work {
     /// The copies that [`Verdict::ToReplicas`] asks for.
     pub copies: Copies,
-    packet: Packet,
+    pub(crate) packet: Packet,
     key: FlowKey,
     event: Event,
     decision: Decision,
-    from_client: bool,
-    reason: Reason,
+    pub(crate) from_client: bool,
+    pub(crate) reason: Reason,
     eviction: Eviction,
     desk: beats::Desk,
     spare: Flow,
+    pub(crate) steering: steer::Desk,
 }
 
 impl Work {
@@ -89,7 +90,7 @@ impl Work {
         self.reason
     }
 
-    fn refuse(&mut self, reason: Reason) -> Verdict {
+    pub(crate) fn refuse(&mut self, reason: Reason) -> Verdict {
         self.reason = reason;
         Verdict::Drop
     }
@@ -98,25 +99,38 @@ impl Work {
 /// Handles a frame that arrived on the front interface. Nothing that arrives there counts as a replica's.
 #[inline(always)]
 pub fn on_front(host: &impl Host, frame: &mut impl Frame, work: &mut Work) -> Verdict {
-    handle(host, frame, work, true)
+    handle(host, frame, work, true, |_, _, _| Verdict::Pass)
 }
 
 /// Handles a frame that arrived on the back interface.
 #[inline(always)]
 pub fn on_back(host: &impl Host, frame: &mut impl Frame, work: &mut Work) -> Verdict {
-    handle(host, frame, work, false)
+    handle(host, frame, work, false, |_, _, _| Verdict::Pass)
 }
 
+/// `steer` gets the SCTP, and the UDP that is not for the heartbeat port.
 #[inline(always)]
-fn handle(host: &impl Host, frame: &mut impl Frame, work: &mut Work, from_client: bool) -> Verdict {
+pub(crate) fn handle<F: Frame>(
+    host: &impl Host,
+    frame: &mut F,
+    work: &mut Work,
+    from_client: bool,
+    steer: impl FnOnce(&mut F, &Settings, &mut Work) -> Verdict,
+) -> Verdict {
     (work.reason, work.from_client) = (Reason::NotOurs, from_client);
-    let verdict = route(host, frame, work, from_client);
+    let verdict = route(host, frame, work, from_client, steer);
     host.count(work.reason);
     verdict
 }
 
 #[inline(always)]
-fn route(host: &impl Host, frame: &mut impl Frame, work: &mut Work, from_client: bool) -> Verdict {
+fn route<F: Frame>(
+    host: &impl Host,
+    frame: &mut F,
+    work: &mut Work,
+    from_client: bool,
+    steer: impl FnOnce(&mut F, &Settings, &mut Work) -> Verdict,
+) -> Verdict {
     let Some(settings) = host.settings() else { return Verdict::Pass };
     if work.packet.read(frame).is_none() {
         work.reason = Reason::Unreadable;
@@ -132,7 +146,9 @@ fn route(host: &impl Host, frame: &mut impl Frame, work: &mut Work, from_client:
         Transport::Udp if !from_client && work.packet.destination.port == settings.port => {
             return beats::receive(host, frame, settings, work);
         }
-        Transport::TooBig | Transport::Udp | Transport::Other => return Verdict::Pass,
+        Transport::TooBig => return Verdict::Pass,
+        Transport::Other if !work.packet.is_sctp() => return Verdict::Pass,
+        Transport::Udp | Transport::Other => return steer(frame, settings, work),
     }
     work.packet.key(from_client, &mut work.key);
     let Some(service) = host.service(&work.key.service) else { return Verdict::Pass };
@@ -162,7 +178,7 @@ fn prepare(
     }
     let headers = if work.key.service.is_v6() { 60 } else { 40 };
     event.max_mss = settings.mtu.saturating_sub(headers).min(u32::from(u16::MAX)) as u16;
-    (event.from, event.output) = (work.packet.source_mac, service.output);
+    (event.from, event.output, event.seating) = (work.packet.source_mac, service.output, service.seating);
     (event.suspect_ms, event.stall_ms) = (settings.suspect_ms, settings.stall_ms);
     event.max_lag_bytes = settings.max_lag_bytes;
     survey(host, settings, service, event).ok_or(Reason::Contended)?;
@@ -192,7 +208,7 @@ fn check_kind(event: &Event, from_client: bool) -> Result<(), Reason> {
 
 #[inline(never)]
 fn survey(host: &impl Host, settings: &Settings, service: &Service, event: &mut Event) -> Option<()> {
-    event.health.start(host.clock()?.now_ms());
+    event.health.start(host.clock()?);
     event.now = Instant::from_ms(event.health.now_ms);
     for index in 0..MAX_MEMBERS {
         let seat = &service.seats[index];

@@ -1,5 +1,6 @@
 //! What the daemon tells the gateway's programs.
 
+use super::Seating;
 use crate::wire::Mac;
 use crate::{Key, MAX_MEMBERS};
 
@@ -33,7 +34,7 @@ pub struct Settings {
     pub stall_ms: u32,
     /// How far a follower's output may trail the client before the lead is slowed.
     pub max_lag_bytes: u32,
-    /// One more than the highest peer number in use.
+    /// One more than the highest peer number that a replica has.
     pub peer_limit: u16,
     /// The UDP port for heartbeats.
     pub port: u16,
@@ -59,6 +60,8 @@ pub struct Link {
 pub struct Service {
     /// The replicas. One keeps its seat for as long as it is listed.
     pub seats: [Seat; MAX_MEMBERS],
+    /// The slots that new connections give them.
+    pub seating: Seating,
     /// Whose bytes go to the client.
     pub output: Output,
 }
@@ -101,7 +104,7 @@ pub enum Duty {
     Leaving,
 }
 
-/// A host that may send heartbeats, keyed by its address.
+/// A sender of heartbeats: a replica host, keyed by its address, or a pool member, keyed with its port.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Enrolment {

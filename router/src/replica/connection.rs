@@ -112,6 +112,8 @@ pub struct Connection {
     pub(super) closing: bool,
     /// A follower's stack has probed its closed window, and may show one segment of what it has.
     pub(super) peeking: bool,
+    /// The client's FIN is kept from the stack until that has sent what the client had when it closed.
+    pub(super) holds_fin: bool,
     pub(super) offer: Offer,
     pub(super) client: Client,
     pub(super) stack: Stack,

@@ -37,9 +37,17 @@ impl Connection {
             return out.reset_stack(segment.seq.later(self.stack.ack));
         }
         let is_next = segment.seq == self.client.next;
+        // The client closed after reading bytes that this server has yet to write. Told now, nginx and its like
+        // would give the reply up. A FIN that the client has to repeat is not held again.
+        let is_early_fin =
+            segment.has(Flags::FIN) && !self.client.finished && self.stack.end().before(segment.ack);
         self.take_position(event, out);
         self.take_segment(event);
         self.translate(event, out);
+        if is_early_fin {
+            self.holds_fin = true;
+            out.segment.flags -= Flags::FIN;
+        }
         // A follower cannot send its reply yet, so that would not carry the ACK, and the client may wait for one.
         let may_be_delayed = segment.has(Flags::PSH) && segment.len != 0 && segment.len <= DELAYABLE_BYTES;
         if out.again == Again::No && !self.view.is_open() && is_next && may_be_delayed {
@@ -174,6 +182,10 @@ impl Connection {
     #[inline(never)]
     fn translate(&mut self, event: &Event, out: &mut Decision) {
         let segment = &event.segment;
+        if out.opened && self.stack.timestamps && !segment.timestamped {
+            // Another member has declined timestamps. This one may have put its options in a cookie's.
+            return self.refresh(out);
+        }
         out.segment.sack.count = 0;
         if !self.view.is_open() {
             // Losses and congestion on the way to the client are the lead's business.
@@ -228,6 +240,10 @@ impl Connection {
         }
         let seq = self.client.next.earlier(self.stack.edge).later(self.stack.ack);
         out.build(Flags::ACK, if self.stack.confirmed { seq } else { self.stack.ack }, Seq(0));
+        if self.holds_fin && !self.stack.end().before(self.client.ack) {
+            self.holds_fin = false;
+            (out.segment.flags, out.segment.seq) = (Flags::ACK | Flags::FIN, self.client.next - 1);
+        }
         out.segment.stamp(self.stack.timestamps, self.client.timestamp, self.stack.timestamp);
         self.acknowledge(self.client.ack, out);
     }

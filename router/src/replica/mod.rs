@@ -35,9 +35,11 @@ pub struct Settings {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Socket {
-    /// A socket with input that the server has not read, or one that is not yet or no longer a full one.
+    /// A socket that is not yet, or no longer, a full one.
     #[default]
     Present,
+    /// A socket with input that the server has not read.
+    Backlogged,
     /// A socket whose server has read all of its input.
     Drained,
     /// Nothing.

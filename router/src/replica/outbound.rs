@@ -10,6 +10,9 @@ use crate::{Reason, Seq, WINDOW_SHIFT};
 /// Keeps a report's idle time within what can be compared.
 const MAX_IDLE_MS: u32 = 1 << 30;
 
+/// A stack that answered with a cookie has no socket until it accepts an ACK, which it does within this long.
+const UNCONFIRMED_MS: u32 = 120_000;
+
 impl Connection {
     #[inline(never)]
     pub(super) fn on_stack(&mut self, event: &Event, out: &mut Decision) {
@@ -105,8 +108,12 @@ impl Connection {
             self.offer.pending = false;
             report_unknown(event.segment.ack, out);
             out.segment.note.facts |= Facts::REFUSED;
-        } else if self.phase == Phase::Blank || self.is_closed() {
+        } else if self.phase == Phase::Blank {
             out.discard(Reason::NoConnection);
+        } else if self.phase == Phase::Open && self.is_closed() {
+            // The socket has closed in good order, and the client has yet to see the last ACK.
+            self.report(event, out);
+            out.segment.note.facts |= Facts::BARE_ACK;
         } else {
             self.phase = Phase::Dropped;
             self.report_gone(self.stack.ack, out);
@@ -194,11 +201,8 @@ impl Connection {
     #[inline(never)]
     fn on_poke(&mut self, event: &Event, out: &mut Decision) {
         // A socket that times out goes without a word.
-        if event.socket == Socket::Missing
-            && self.stack.confirmed
-            && self.phase == Phase::Open
-            && !self.is_closed()
-        {
+        let had_socket = self.stack.confirmed || self.quiet_ms(event.now) > UNCONFIRMED_MS;
+        if event.socket == Socket::Missing && had_socket && self.phase == Phase::Open && !self.is_closed() {
             self.phase = Phase::Dropped;
         }
         self.answer(event, out);
@@ -215,6 +219,7 @@ impl Connection {
                 self.stack.server_gone |= self.stack.finished && event.listener_missing;
                 self.report(event, out);
                 out.segment.note.facts.set(Facts::DRAINED, event.socket == Socket::Drained);
+                out.segment.note.facts.set(Facts::BACKLOGGED, event.socket == Socket::Backlogged);
             }
         }
     }
@@ -251,6 +256,7 @@ impl Connection {
         report_unknown(ack, out);
         let note = &mut out.segment.note;
         (note.isn, note.term, note.facts) = (self.isn, self.term, Facts::empty());
+        out.segment.tag = self.view;
     }
 }
 

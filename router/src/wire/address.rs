@@ -14,6 +14,14 @@ impl Mac {
         Self(u64::from_ne_bytes([a, b, c, d, e, f, 0, 0]))
     }
 
+    /// The address at offset `at` of a frame.
+    pub fn load(frame: &impl super::Frame, at: u32) -> Option<Self> {
+        let mut words = [0; 2];
+        frame.load(at, &mut words, 6)?;
+        let [[a, b, c, d], [e, f, _, _]] = words.map(u32::to_ne_bytes);
+        Some(Self::new([a, b, c, d, e, f]))
+    }
+
     /// The six bytes on the wire.
     pub fn octets(self) -> [u8; 6] {
         let [a, b, c, d, e, f, _, _] = self.0.to_ne_bytes();

@@ -113,6 +113,8 @@ bitflags::bitflags! {
         const UNKNOWN = 1 << 11;
         /// A `Gone` that answers a SYN.
         const REFUSED = 1 << 12;
+        /// The server has left input unread.
+        const BACKLOGGED = 1 << 13;
     }
 }
 

@@ -5,7 +5,8 @@
 use super::{Block, Flags, Frame, MAX_BLOCKS, NO_SCALE, Segment, checksum};
 use crate::{Reason, Seq};
 
-const MAX_BYTES: u32 = 40;
+/// Options after this many, counting padding, are ignored. No stack sends half as many.
+const MAX_OPTIONS: u32 = 20;
 const SYN_BYTES: u32 = 20;
 const TIMESTAMP_BYTES: u32 = 12;
 
@@ -53,7 +54,7 @@ impl Options {
 
     #[inline(never)]
     fn read_rest(&mut self, into: &mut Segment) -> Option<()> {
-        for _ in 0..MAX_BYTES {
+        for _ in 0..MAX_OPTIONS {
             if !self.read_one(into)? {
                 break;
             }

@@ -14,6 +14,7 @@ const VLAN: u16 = 0x8100;
 
 pub(super) const TCP: u8 = 6;
 const UDP: u8 = 17;
+const SCTP: u8 = 132;
 const ICMP: u8 = 1;
 const ICMPV6: u8 = 58;
 const HOP_BY_HOP: u8 = 0;
@@ -25,7 +26,7 @@ const DESTINATION_OPTIONS: u8 = 60;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Transport {
-    /// Nothing that Holdline handles.
+    /// Nothing that the transport router handles.
     #[default]
     Other,
     /// A TCP segment, with both ports known.
@@ -86,7 +87,7 @@ impl Packet {
     /// Reads the link and IP headers, and the ports. `None` means that the frame is too short for them.
     #[inline(never)]
     pub fn read(&mut self, frame: &impl Frame) -> Option<()> {
-        (self.transport, self.flaw) = (Transport::Other, None);
+        (self.transport, self.flaw, self.protocol) = (Transport::Other, None, u8::MAX);
         match self.read_link(frame)? {
             IPV4 => self.read_ipv4(frame)?,
             IPV6 => self.read_ipv6(frame)?,
@@ -219,6 +220,7 @@ impl Packet {
         let transport = match self.protocol {
             TCP => Transport::Tcp,
             UDP => Transport::Udp,
+            SCTP => Transport::Other,
             ICMP | ICMPV6 => {
                 // An ICMP message that cannot be read is the host's business.
                 let _ = self.read_icmp(frame);
@@ -226,8 +228,13 @@ impl Packet {
             }
             _ => return Some(()),
         };
-        let bytes = if transport == Transport::Tcp && self.l4_bytes >= 20 { 20 } else { 8 };
-        if self.l4_bytes < 8 || frame.load(self.l4_at, &mut self.l4, bytes).is_none() {
+        // A load of a constant length is the faster kind.
+        let loaded = if transport == Transport::Tcp && self.l4_bytes >= 20 {
+            frame.load(self.l4_at, &mut self.l4, 20)
+        } else {
+            frame.load(self.l4_at, &mut self.l4, 8)
+        };
+        if self.l4_bytes < 8 || loaded.is_none() {
             self.obscure(self.flaw.unwrap_or(Reason::Truncated));
             return Some(());
         }
@@ -236,9 +243,43 @@ impl Packet {
         Some(())
     }
 
+    /// Whether this is an SCTP packet, with both ports known.
+    pub(crate) fn is_sctp(&self) -> bool {
+        self.protocol == SCTP
+    }
+
     /// Whether a UDP datagram has a checksum.
     pub(crate) fn has_udp_checksum(&self) -> bool {
         halves(self.l4[1]).1 != 0
+    }
+
+    /// Addresses a UDP datagram to `to`, of the same family. `delta` is what its payload has gained meanwhile.
+    #[inline(always)]
+    pub(crate) fn redirect_udp(&mut self, frame: &mut impl Frame, to: &Endpoint, delta: u32) -> Option<()> {
+        let moved = checksum::difference(checksum::sum(&self.destination.words), checksum::sum(&to.words));
+        if self.destination.is_v6() {
+            frame.store(self.ip_at + 24, &to.words, 16)?;
+        } else {
+            let [hops, protocol, high, low] = self.ip[2].to_ne_bytes();
+            let [high, low] = checksum::adjust(u16::from_ne_bytes([high, low]), moved).to_ne_bytes();
+            (self.ip[2], self.ip[4]) = (u32::from_ne_bytes([hops, protocol, high, low]), to.words[3]);
+            frame.store(self.ip_at, &self.ip, 20)?;
+        }
+        let ports = (u32::from(self.source.port) << 16 | u32::from(to.port)).to_be();
+        let delta = checksum::sum(&[delta, checksum::difference(self.l4[0], ports)]);
+        self.l4[0] = ports;
+        frame.store(self.l4_at, &self.l4, 4)?;
+        if self.has_udp_checksum() { self.add_to_udp_checksum(frame, moved, delta) } else { Some(()) }
+    }
+
+    #[inline(always)]
+    fn add_to_udp_checksum(&self, frame: &mut impl Frame, pseudo: u32, data: u32) -> Option<()> {
+        let (at, mut field) = (self.l4_at + 6, [0]);
+        frame.add_to_checksum(at, pseudo, true)?;
+        frame.add_to_checksum(at, data, false)?;
+        frame.load(at, &mut field, 2)?;
+        // Zero would mean that there is no checksum (RFC 768), which IPv6 forbids.
+        if field[0] == 0 { frame.store(at, &[u32::MAX], 2) } else { Some(()) }
     }
 
     /// Reads the TCP header, and the note of a control segment.

@@ -70,6 +70,10 @@ pub enum Noun {
     #[cfg(feature = "tcp")]
     #[command(subcommand)]
     Replica(gateway::cli::ReplicaCommand),
+    /// Show and set where the gateway's pools send each key
+    #[cfg(feature = "tcp")]
+    #[command(subcommand)]
+    Route(gateway::cli::RouteCommand),
     /// Read, write and manage the store, through the peer on this node
     #[cfg(feature = "sandstone")]
     #[command(subcommand)]
@@ -88,6 +92,8 @@ impl Noun {
             Self::Flow(command) => command.run(&invocation.client()?).await,
             #[cfg(feature = "tcp")]
             Self::Replica(command) => command.run(&invocation.client()?).await,
+            #[cfg(feature = "tcp")]
+            Self::Route(command) => command.run(&invocation.client()?).await,
             #[cfg(feature = "sandstone")]
             Self::Store(command) => command.run(&invocation.client()?).await,
             #[cfg(feature = "sandstone")]

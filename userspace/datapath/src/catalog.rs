@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 pub const KEY_LABEL: &str = "service catalog";
 
 /// The label of the key that signs heartbeats.
-pub const HEARTBEAT_KEY_LABEL: &str = "heartbeat";
+pub const HEARTBEAT_KEY_LABEL: &str = holdline_router::heartbeat::KEY_LABEL;
 
 /// The longest datagram: enough for every service of a gateway on IPv6.
 pub const MAX_BYTES: usize = 8192;
@@ -26,6 +26,17 @@ pub struct Listing {
     pub generation: u32,
     /// The addresses to serve.
     pub services: Vec<SocketAddr>,
+    /// The replica is being removed from one of them, and should keep saying which are in use.
+    pub leaving: bool,
+}
+
+/// Which of a gateway's services a replica has connections for. A standby gateway has no other way to know.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Eq, Serialize)]
+pub struct Usage {
+    /// The version of the list that this is about.
+    pub generation: u32,
+    /// The services in use.
+    pub busy: Vec<SocketAddr>,
 }
 
 /// One message.
@@ -36,6 +47,8 @@ pub enum Message {
     Question {
         /// Random, and echoed.
         nonce: u64,
+        /// Given while the replica is leaving a service.
+        usage: Option<Usage>,
     },
     /// Lists them.
     Answer {
@@ -70,8 +83,12 @@ mod tests {
     #[test]
     fn the_longest_answer_fits_and_any_damage_to_it_is_noticed() {
         let service = "[ffff:ffff:ffff:ffff:ffff:ffff:ffff:fffe]:65535".parse().unwrap();
-        let listing =
-            Listing { session: u64::MAX, generation: u32::MAX, services: vec![service; MAX_SERVICES] };
+        let listing = Listing {
+            session: u64::MAX,
+            generation: u32::MAX,
+            services: vec![service; MAX_SERVICES],
+            leaving: true,
+        };
         let answer = Message::Answer { nonce: u64::MAX, listing };
         let datagram = answer.seal(&[1; 32]);
         assert!(datagram.len() <= MAX_BYTES);

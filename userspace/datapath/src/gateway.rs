@@ -3,6 +3,7 @@
 use aya::maps::{DevMap, Map};
 use holdline_router::MAX_MEMBERS;
 use holdline_router::gateway::{Clock, Enrolment, Flow, Peer, Service, Settings};
+use holdline_router::steer::{Pool, Route, RouteKey};
 use holdline_router::wire::Endpoint;
 use serde::{Deserialize, Serialize};
 
@@ -34,7 +35,11 @@ pub struct Maps {
     pub settings: Slots<Settings>,
     /// By address and port.
     pub services: Dictionary<Endpoint, Service>,
-    /// By address.
+    /// By address and port.
+    pub pools: Dictionary<Endpoint, Pool>,
+    /// By pool and key.
+    pub routes: Dictionary<RouteKey, Route>,
+    /// By address, with a pool member's port or else port 0.
     pub enrolments: Dictionary<Endpoint, Enrolment>,
     /// By the index in an enrolment.
     pub peers: Slots<Peer>,
@@ -54,6 +59,8 @@ impl Maps {
         Ok(Self {
             settings: Dictionary::of(object, "SETTINGS")?,
             services: Dictionary::of(object, "SERVICES")?,
+            pools: Dictionary::of(object, "POOLS")?,
+            routes: Dictionary::of(object, "ROUTES")?,
             enrolments: Dictionary::of(object, "ENROLMENTS")?,
             peers: Dictionary::of(object, "PEERS")?,
             clock: Dictionary::of(object, "CLOCK")?,
@@ -74,7 +81,7 @@ impl Maps {
 /// Pinned maps of another layout or size are left behind. Nothing is lost by that, because the new programs
 /// learn each connection from its replicas.
 pub fn open(pins: Option<&Pins>, max_connections: u32) -> Result<Object, Error> {
-    Object::open(OBJECT, pins, &["ENROLMENTS", "PEERS", "CLOCK"], max_connections)
+    Object::open(OBJECT, pins, &["ENROLMENTS", "PEERS", "CLOCK", "POOLS", "ROUTES"], max_connections)
 }
 
 /// Readies the programs for `hook`, for [`Object::commit`].
@@ -102,7 +109,7 @@ pub fn fill_broadcast_maps(object: &mut Object, back: u32) -> Result<(), Error> 
     let program =
         object.load("xdp_copy")?.fd().map_err(|error| Error::kernel(ACTION, error, KERNEL_REMEDY))?;
     let program = program.try_clone().map_err(|error| Error::kernel(ACTION, error, KERNEL_REMEDY))?;
-    for copies in 2..=MAX_MEMBERS as u32 {
+    for copies in 1..=MAX_MEMBERS as u32 {
         let map = DevMap::try_from(Map::DevMap(object.map_data(&format!("COPIES_{copies}"))?));
         let mut map = map.map_err(|error| Error::kernel(ACTION, error, KERNEL_REMEDY))?;
         for index in 0..copies {

@@ -79,6 +79,15 @@ fn vlan_id(info: &LinkInfo) -> Option<u16> {
 }
 
 impl Interface {
+    /// Ends the daemon if this is no longer the interface `index` that it attached to, but one made anew under
+    /// the same name. Its programs and sockets went with the old one, and a restart replaces them all.
+    pub fn exit_unless(&self, index: u32) {
+        if self.index != index {
+            tracing::error!("{} was deleted and made again; start holdline again to attach to it", self.name);
+            std::process::exit(1);
+        }
+    }
+
     /// The Ethernet interface called `name`, which the config gives under `key`.
     pub fn named(all: &[Self], name: &str, key: &str) -> Result<Self, Error> {
         let usable: Vec<_> =

@@ -38,6 +38,10 @@ macro_rules! stored {
 stored!(u32, FlowKey, holdline_router::wire::Endpoint);
 stored!(holdline_router::replica::Settings, holdline_router::replica::Connection);
 const _: () = {
+    use holdline_router::steer::{Pool, Route, RouteKey};
+    stored!(Pool, Route, RouteKey);
+};
+const _: () = {
     use holdline_router::gateway::{Clock, Enrolment, Flow, Peer, Service, Settings};
     stored!(Clock, Enrolment, Flow, Peer, Service, Settings);
 };

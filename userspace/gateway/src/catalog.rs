@@ -1,15 +1,21 @@
-//! Tells replicas their services.
+//! The daemon's share of the heartbeat port: tells replicas their services, and serves the route API.
 
+use std::collections::BTreeMap;
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use holdline_datapath::Error;
-use holdline_datapath::catalog::{Listing, MAX_BYTES, Message};
+use holdline_datapath::catalog::{KEY_LABEL, Listing, MAX_BYTES, Message, Usage};
+use holdline_node::Secret;
+use holdline_routes::{Answer, Refusal, Request};
 use socket2::{Domain, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
 
 use crate::seats::Seats;
+
+/// What each replica that is being removed last said of its connections.
+pub type Usages = BTreeMap<IpAddr, Usage>;
 
 /// Opens the heartbeat port on the back interface alone, for IPv4 and, where the host has it, IPv6.
 pub fn bind(back: &str, port: u16) -> Result<UdpSocket, Error> {
@@ -29,23 +35,42 @@ pub fn bind(back: &str, port: u16) -> Result<UdpSocket, Error> {
     open().map_err(|error| Error::kernel(format!("listen on UDP port {port} of {back}"), error, remedy))
 }
 
-/// Answers each signed question, for ever.
-pub async fn serve(socket: UdpSocket, key: [u8; 32], seats: watch::Receiver<Seats>) {
+/// Answers each signed datagram, for ever. `on_route` is given a pool's name and a request about it.
+pub async fn serve(
+    socket: UdpSocket,
+    secret: Secret,
+    seats: watch::Receiver<Seats>,
+    usages: watch::Sender<Usages>,
+    on_route: impl Fn(&str, Request) -> Result<Answer, Refusal>,
+) {
+    use holdline_routes::Message as Routing;
+    let (key, route_key) = (secret.derive(KEY_LABEL), secret.derive(holdline_routes::KEY_LABEL));
     let mut buffer = vec![0; MAX_BYTES];
     loop {
         let Ok((length, sender)) = socket.recv_from(&mut buffer).await else { continue };
-        let Some(Message::Question { nonce }) = Message::open(&buffer[..length], &key) else { continue };
-        let address = sender.ip().to_canonical();
-        let listing = {
-            let seats = seats.borrow();
-            seats.enrolments.get(&address).map(|enrolment| Listing {
-                session: enrolment.session,
-                generation: enrolment.generation,
-                services: seats.services_of(address),
-            })
+        let datagram = &buffer[..length];
+        let answer = if let Some(Message::Question { nonce, usage }) = Message::open(datagram, &key) {
+            let (address, seats) = (sender.ip().to_canonical(), seats.borrow());
+            usages.send_modify(|usages| {
+                usages.extend(usage.map(|usage| (address, usage)));
+                usages.retain(|address, _| seats.is_leaving(*address));
+            });
+            Message::Answer { nonce, listing: listing(&seats, address) }.seal(&key)
+        } else if let Some(Routing::Request { nonce, pool, request }) = Routing::open(datagram, &route_key) {
+            Routing::Answer { nonce, answer: on_route(&pool, request) }.seal(&route_key)
+        } else {
+            continue;
         };
-        let answer = Message::Answer { nonce, listing: listing.unwrap_or_default() };
-        // The replica asks again.
-        let _ = socket.send_to(&answer.seal(&key), sender).await;
+        // The sender asks again.
+        let _ = socket.send_to(&answer, sender).await;
     }
+}
+
+fn listing(seats: &Seats, address: IpAddr) -> Listing {
+    seats.enrolments.get(&address).map_or_else(Listing::default, |enrolment| Listing {
+        session: enrolment.session,
+        generation: enrolment.generation,
+        services: seats.services_of(address),
+        leaving: seats.is_leaving(address),
+    })
 }

@@ -10,6 +10,8 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::changes::{Request, Verb};
+pub use crate::pools::cli::RouteCommand;
+use crate::pools::cli::member_table;
 use crate::report::{FlowList, ServiceStatus, Status};
 
 /// The verbs of `holdline flow`.
@@ -92,11 +94,11 @@ impl Target {
 }
 
 /// The word that JSON has for a value.
-fn word(value: impl Serialize) -> String {
+pub(crate) fn word(value: impl Serialize) -> String {
     json!(value).as_str().unwrap_or_default().to_owned()
 }
 
-fn or_dash(value: Option<impl ToString>) -> String {
+pub(crate) fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".into(), |value| value.to_string())
 }
 
@@ -144,17 +146,18 @@ fn replica_table(services: &[ServiceStatus]) -> String {
 
 /// The gateway's part of `holdline status`, from all of `status --json`.
 pub fn status_text(status: &Value) -> String {
-    let Ok(Status { gateway, services }) = serde_json::from_value(status.clone()) else {
+    let Ok(Status { gateway, services, pools }) = serde_json::from_value(status.clone()) else {
         return format!("gateway: {}\n", status["gateway"]["error"].as_str().unwrap_or("no status"));
     };
     format!(
-        "gateway: {} on {} (front) and {} (back), {} of {} connections\n{}{}",
+        "gateway: {} on {} (front) and {} (back), {} of {} connections\n{}{}{}",
         gateway.hook,
         gateway.front,
         gateway.back,
         gateway.connections,
         gateway.max_connections,
-        replica_table(&services),
+        if services.is_empty() { String::new() } else { replica_table(&services) },
+        member_table(&pools),
         holdline_datapath::Counters::summary(&gateway.counters),
     )
 }

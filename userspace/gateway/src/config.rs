@@ -10,6 +10,8 @@ use holdline_router::gateway::{MAX_PEERS, MAX_SERVICES};
 use holdline_router::{MAX_MEMBERS, heartbeat};
 use serde::{Deserialize, Serialize};
 
+use crate::{PoolConfig, pools};
+
 /// The `[gateway]` table.
 #[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
 #[serde(deny_unknown_fields)]
@@ -49,6 +51,9 @@ pub struct Config {
     /// The replicated services.
     #[serde(default, rename = "service")]
     pub services: Vec<ServiceConfig>,
+    /// The pools for fast re-route.
+    #[serde(default, rename = "pool")]
+    pub pools: Vec<PoolConfig>,
 }
 
 fn number<const N: u32>() -> u32 {
@@ -117,6 +122,7 @@ impl Config {
         }
         self.check_numbers(&mut problems);
         self.check_services(&mut problems);
+        pools::config::check(self, &mut problems);
         problems
     }
 

@@ -66,7 +66,9 @@ pub fn read_seats(maps: &Maps) -> Result<Seats, Error> {
         }
     })?;
     maps.enrolments.for_each(|&address, &enrolment| {
-        seats.enrolments.insert(SocketAddr::from(address).ip(), enrolment);
+        if address.port == 0 {
+            seats.enrolments.insert(SocketAddr::from(address).ip(), enrolment);
+        }
     })?;
     Ok(seats)
 }

@@ -5,11 +5,13 @@ mod changes;
 pub mod cli;
 mod config;
 mod kernel;
+mod pools;
 pub mod report;
 mod role;
 mod seats;
 
 pub use config::{Config, HookChoice, OutputMode, ServiceConfig};
+pub use pools::config::{PoolConfig, PoolProtocol, SpreadMode};
 pub use role::{Gateway, start, undo};
 
 /// Why the gateway could not do as it was asked. Nothing has changed.

@@ -10,6 +10,7 @@ use holdline_router::gateway::{Duty, Flow, Output, Peer, Phase, Seat, Service};
 use serde::{Deserialize, Serialize};
 
 use crate::kernel::Census;
+pub use crate::pools::report::{MemberStatus, PoolStatus, RouteStatus};
 use crate::seats::Seats;
 use crate::{Config, OutputMode};
 
@@ -23,6 +24,8 @@ pub struct Status {
     pub gateway: GatewayStatus,
     /// Its services, in the order of the file, and then those that are being removed.
     pub services: Vec<ServiceStatus>,
+    /// Its pools, in the order of the file.
+    pub pools: Vec<PoolStatus>,
 }
 
 /// The gateway as a whole.
@@ -131,7 +134,7 @@ impl Source<'_> {
         service.map_or_else(|| listen.to_string(), |service| service.name.clone())
     }
 
-    pub fn status(&self, hook: Hook) -> Result<Status, Error> {
+    pub fn status(&self, hook: Hook, pools: Vec<PoolStatus>) -> Result<Status, Error> {
         let census = Census::take(self.maps)?;
         let mut services = Vec::new();
         for (&listen, service) in &self.seats.services {
@@ -147,7 +150,7 @@ impl Source<'_> {
             max_connections: self.config.max_connections,
             counters: self.maps.counters.all(),
         };
-        Ok(Status { gateway, services })
+        Ok(Status { gateway, services, pools })
     }
 
     fn service(

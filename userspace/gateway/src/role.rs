@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use holdline_datapath::catalog::{HEARTBEAT_KEY_LABEL, KEY_LABEL};
+use holdline_datapath::catalog::HEARTBEAT_KEY_LABEL;
 use holdline_datapath::gateway::{self, Hook, Maps};
 use holdline_datapath::{Attachment, Netlink, Object, Pins, saved};
 use holdline_node::{BoxFuture, Node, Reply, Role, RoleError, Table};
@@ -17,6 +17,7 @@ use tokio::task::JoinSet;
 
 use crate::changes::{self, ChangeError, Changes, Request};
 use crate::kernel::{self, Census, Sides};
+use crate::pools::Pools;
 use crate::report::Source;
 use crate::seats::Seats;
 use crate::{Config, Error, HookChoice, catalog};
@@ -24,6 +25,9 @@ use crate::{Config, Error, HookChoice, catalog};
 const ROLE: &str = "gateway";
 const TICK: Duration = Duration::from_secs(1);
 const TICKS_PER_EXPIRY: u64 = 30;
+
+/// A leaving replica that has been silent for this long is not waited for.
+const GIVE_UP_MS: u64 = 10_000;
 
 /// The running role. Dropping it leaves the programs at work.
 pub struct Gateway {
@@ -36,10 +40,15 @@ struct Shared {
     netlink: Netlink,
     key: Key,
     hook: Hook,
+    /// The numbers of the front and back interfaces.
+    attached_to: [u32; 2],
     changes_path: PathBuf,
     seats: watch::Sender<Seats>,
+    usages: watch::Sender<catalog::Usages>,
     /// Held throughout any change to the maps.
     wishes: Mutex<Wishes>,
+    /// Has a lock of its own, so that a leader's write never waits for a census.
+    pools: std::sync::Mutex<Pools>,
 }
 
 #[derive(Clone)]
@@ -68,7 +77,15 @@ pub async fn start(node: &Node, config: Config) -> Result<Gateway, Error> {
 
     let mut tasks = JoinSet::new();
     tasks.spawn(object.relay_log()?);
-    tasks.spawn(catalog::serve(socket, node.secret.derive(KEY_LABEL), shared.seats.subscribe()));
+    let api = shared.clone();
+    let on_route = move |pool: &str, request| api.pools().answer(&api.maps, pool, request);
+    tasks.spawn(catalog::serve(
+        socket,
+        node.secret.clone(),
+        shared.seats.subscribe(),
+        shared.usages.clone(),
+        on_route,
+    ));
     tasks.spawn(keep_house(shared.clone()));
     Ok(Gateway { shared, _tasks: tasks })
 }
@@ -91,12 +108,15 @@ async fn take_over(
     let (hook, attachment) = prepare(object, wishes.config.hook, sides)?;
     let shared = Shared {
         seats: watch::Sender::new(kernel::read_seats(&maps)?),
+        usages: watch::Sender::default(),
         maps,
         netlink,
         key: Key::new(&node.secret.derive(HEARTBEAT_KEY_LABEL)),
         hook,
+        attached_to: [sides.front.index, sides.back.index],
         changes_path,
         wishes: Mutex::new(wishes.clone()),
+        pools: <_>::default(),
     };
     shared.grant(&mut *shared.wishes.lock().await, wishes).await?;
     object.commit(attachment)?;
@@ -120,6 +140,21 @@ fn prepare(object: &mut Object, choice: HookChoice, sides: &Sides) -> Result<(Ho
 }
 
 impl Shared {
+    fn pools(&self) -> MutexGuard<'_, Pools> {
+        self.pools.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn list_routes(&self, pool: Option<&str>) -> Reply {
+        let routes = self.pools().routes(pool)?;
+        Ok(json!(routes))
+    }
+
+    /// `args` are a pool's name and a list of changes. An operator is not fenced.
+    fn write_routes(&self, args: Value) -> Reply {
+        let (pool, changes): (String, _) = serde_json::from_value(args)?;
+        Ok(json!(self.pools().write(&self.maps, &pool, changes)?))
+    }
+
     /// Makes `next` so, or changes nothing.
     async fn grant(&self, wishes: &mut Wishes, mut next: Wishes) -> Result<(), Error> {
         next.changes.prune(&next.config.services);
@@ -131,6 +166,7 @@ impl Shared {
         }
         self.maps.settings.set(&0, &sides.settings(&next.config, self.key, &seats))?;
         self.seat(seats)?;
+        self.pools().arrange(&self.maps, &next.config.pools)?;
         *wishes = next;
         Ok(())
     }
@@ -167,17 +203,37 @@ impl Shared {
         let census = self.inspect(|source| Census::take(source.maps)).await?;
         let _changing = self.wishes.lock().await;
         let mut seats = self.seats.borrow().clone();
-        unused.extend(seats.leaving().filter(|seat| !census.by_seat.contains_key(seat)));
+        for (listen, index) in seats.leaving().filter(|seat| !census.by_seat.contains_key(seat)) {
+            if self.has_left(&seats, listen, index)? {
+                unused.insert((listen, index));
+            }
+        }
         for &(listen, index) in unused.intersection(&was_unused) {
             seats.vacate(listen, index);
         }
         Ok(self.seat(seats)?)
     }
 
+    /// Whether a replica has no connection left for a service, through any gateway, or has long been dead.
+    fn has_left(&self, seats: &Seats, listen: SocketAddr, index: u8) -> Result<bool, Error> {
+        let seat = seats.seat(listen, index);
+        let beat_at = self.maps.peers.get(&seat.peer.into())?.unwrap_or_default().beat_at_kernel_ms();
+        let says_so = seats.address(&seat).is_some_and(|address| {
+            let is_current = |generation| seats.enrolments[&address].generation == generation;
+            self.usages
+                .borrow()
+                .get(&address)
+                .is_some_and(|usage| is_current(usage.generation) && !usage.busy.contains(&listen))
+        });
+        Ok(says_so || holdline_datapath::kernel_ms().saturating_sub(beat_at) > GIVE_UP_MS)
+    }
+
     /// Follows changes to the interfaces' addresses and MTUs.
     async fn refresh_settings(&self) -> Result<(), Error> {
         let wishes = self.wishes.lock().await;
         let sides = Sides::find(&self.netlink.interfaces().await?, &wishes.config)?;
+        sides.front.exit_unless(self.attached_to[0]);
+        sides.back.exit_unless(self.attached_to[1]);
         let settings = sides.settings(&wishes.config, self.key, &self.seats.borrow());
         if self.maps.settings.get(&0)? != Some(settings) {
             self.maps.settings.set(&0, &settings)?;
@@ -229,9 +285,9 @@ async fn keep_house(shared: Arc<Shared>) {
 
 impl Role for Gateway {
     fn status(&self) -> BoxFuture<'_, Value> {
-        let hook = self.shared.hook;
+        let (hook, pools) = (self.shared.hook, self.shared.pools().status(&self.shared.maps));
         Box::pin(async move {
-            match self.shared.inspect(move |source| source.status(hook)).await {
+            match self.shared.inspect(move |source| source.status(hook, pools?)).await {
                 Ok(status) => json!(status),
                 Err(error) => json!({ "gateway": { "error": error.to_string() } }),
             }
@@ -242,6 +298,8 @@ impl Role for Gateway {
         Box::pin(async move {
             Some(match verb {
                 "flow.list" => self.shared.list_flows(args["service"].as_str().map(str::to_owned)).await,
+                "route.list" => self.shared.list_routes(args["pool"].as_str()),
+                "route.write" => self.shared.write_routes(args),
                 "replica.list" => Ok(self.status().await),
                 "replica.change" => {
                     async { Ok(json!(self.shared.change(serde_json::from_value(args)?).await?)) }.await

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use holdline_router::MAX_MEMBERS;
-use holdline_router::gateway::{Duty, Enrolment, MAX_PEERS, MAX_SERVICES, Output, Seat, Service};
+use holdline_router::gateway::{Duty, Enrolment, MAX_PEERS, MAX_SERVICES, Output, Seat, Seating, Service};
 
 use crate::OutputMode;
 use crate::changes::Wanted;
@@ -61,6 +61,18 @@ impl Seats {
         })
     }
 
+    /// Whether the host at `address` is on its way out of any service.
+    pub fn is_leaving(&self, address: IpAddr) -> bool {
+        self.leaving().any(|(listen, index)| self.address(&self.seat(listen, index)) == Some(address))
+    }
+
+    /// One seat of one service.
+    pub fn seat(&self, listen: SocketAddr, index: u8) -> Seat {
+        self.services
+            .get(&listen)
+            .map_or_else(Seat::default, |service| service.seats[usize::from(index) % MAX_MEMBERS])
+    }
+
     /// Seats every wanted replica, and marks the others as leaving. `session` gives random numbers.
     pub fn arranged(&self, wanted: &[Wanted], mut session: impl FnMut() -> u64) -> Result<Self, SeatError> {
         let mut next = self.clone();
@@ -94,6 +106,7 @@ impl Seats {
                 let peer = next.enrol(address, &mut session)?;
                 *seat = Seat { since: next.renew(address), peer, duty };
             }
+            service.seating = Seating::by_rank(service.seats.map(|seat| next.address(&seat)));
             next.services.insert(each.listen, service);
             if next.services.len() > MAX_SERVICES {
                 return Err(SeatError::Services(each.name.clone()));
@@ -107,6 +120,7 @@ impl Seats {
         let Some(mut service) = self.services.remove(&listen) else { return };
         let seat = std::mem::take(&mut service.seats[usize::from(index) % MAX_MEMBERS]);
         if service.seats.iter().any(|seat| seat.duty != Duty::Vacant) {
+            service.seating = Seating::by_rank(service.seats.map(|seat| self.address(&seat)));
             self.services.insert(listen, service);
         }
         if let Some(address) = self.address(&seat) {

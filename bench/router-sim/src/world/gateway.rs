@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use fastrand::Rng;
 use holdline_router::Reason;
 use holdline_router::gateway::{
-    self, Duty, Enrolment, Link, Output, Peer, Seat, Seating, Settings, Verdict, Work,
+    self, Duty, Enrolment, Link, Output, Peer, Phase, Seat, Seating, Settings, Verdict, Work,
 };
 use holdline_router::wire::Mac;
 
@@ -102,7 +102,8 @@ impl World {
 
     /// The replicas that a gateway counts as members.
     fn members(&self, gateway: usize) -> Vec<usize> {
-        let flow = self.gateways[gateway].machine.record().unwrap_or_default();
+        let flow = self.gateways[gateway].machine.record().filter(|flow| flow.phase() != Phase::Learning);
+        let flow = flow.unwrap_or_default();
         flow.members()
             .iter()
             .map(|slot| self.plan.seats[gateway][usize::from(flow.seating().seat(slot))])

@@ -1,5 +1,6 @@
 //! The gateway's maps, as the router sees them. The loader sets the sizes of the two shelves.
 
+use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
 use aya_log_ebpf::warn;
@@ -8,11 +9,14 @@ use holdline_router::Reason;
 use holdline_router::gateway::{
     Clock, Enrolment, Eviction, Flow, Host, MAX_PEERS, MAX_SERVICES, Peer, Service, Settings,
 };
+use holdline_router::steer::{self, MAX_POOL_PEERS, MAX_POOLS, MAX_ROUTES, Pool, Route, RouteKey};
 use holdline_router::table::FlowKey;
 use holdline_router::wire::Endpoint;
 
 /// One eviction in this long is logged on each CPU, since a dying host is evicted from every connection.
 const LOG_GAP_MS: u64 = 100;
+
+const ALL_PEERS: u32 = (MAX_PEERS + MAX_POOL_PEERS) as u32;
 
 #[map]
 static SETTINGS: Array<Settings> = Array::with_max_entries(1, 0);
@@ -20,9 +24,13 @@ static SETTINGS: Array<Settings> = Array::with_max_entries(1, 0);
 #[map]
 static SERVICES: HashMap<Endpoint, Service> = HashMap::with_max_entries(2 * MAX_SERVICES as u32, 0);
 #[map]
-static ENROLMENTS: HashMap<Endpoint, Enrolment> = HashMap::with_max_entries(MAX_PEERS as u32, 0);
+static ENROLMENTS: HashMap<Endpoint, Enrolment> = HashMap::with_max_entries(ALL_PEERS, 0);
 #[map]
-static PEERS: Array<Peer> = Array::with_max_entries(MAX_PEERS as u32, 0);
+static PEERS: Array<Peer> = Array::with_max_entries(ALL_PEERS, 0);
+#[map]
+static POOLS: HashMap<Endpoint, Pool> = HashMap::with_max_entries(MAX_POOLS as u32, 0);
+#[map]
+static ROUTES: HashMap<RouteKey, Route> = HashMap::with_max_entries(MAX_ROUTES as u32, BPF_F_NO_PREALLOC);
 #[map]
 static CLOCK: Array<Clock> = Array::with_max_entries(1, 0);
 #[map]
@@ -39,6 +47,20 @@ static LOGGED_AT: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 pub struct Kernel;
 
 store_on_maps!(Kernel, Flow);
+
+impl steer::Host for Kernel {
+    #[inline(always)]
+    fn pool(&self, listen: &Endpoint) -> Option<&Pool> {
+        // SAFETY: the map is preallocated, so at worst the daemon puts another valid pool there.
+        unsafe { POOLS.get(listen) }
+    }
+
+    #[inline(always)]
+    fn route(&self, key: &RouteKey) -> Option<&Route> {
+        // SAFETY: until this program ends, the kernel reuses a removed entry only for another route.
+        unsafe { ROUTES.get(key) }
+    }
+}
 
 impl Host for Kernel {
     #[inline(always)]

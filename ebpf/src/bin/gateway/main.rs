@@ -12,9 +12,9 @@ use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::PerCpuArray;
 use aya_ebpf::programs::{TcContext, XdpContext};
 use holdline_ebpf::{NEXT, Skb, XdpFrame};
-use holdline_router::gateway::{self, Copies, Host, Settings, Verdict, Work};
-use holdline_router::wire::{Frame, Mac};
-use holdline_router::{MAX_MEMBERS, Reason};
+use holdline_router::gateway::{Copies, Host, Settings, Verdict, Work};
+use holdline_router::wire::Mac;
+use holdline_router::{MAX_MEMBERS, Reason, steer};
 use host::Kernel;
 
 #[map]
@@ -30,40 +30,42 @@ fn work() -> Option<&'static mut Work> {
 #[classifier]
 fn tcx_front(context: TcContext) -> i32 {
     let (mut frame, Some(work)) = (Skb::new(&context), work()) else { return NEXT };
-    let verdict = gateway::on_front(&Kernel, &mut frame, work);
+    let verdict = steer::on_front(&Kernel, &mut frame, work);
     apply_on_tcx(verdict, &mut frame, work)
 }
 
 #[classifier]
 fn tcx_back(context: TcContext) -> i32 {
     let (mut frame, Some(work)) = (Skb::new(&context), work()) else { return NEXT };
-    let verdict = gateway::on_back(&Kernel, &mut frame, work);
+    let verdict = steer::on_back(&Kernel, &mut frame, work);
     apply_on_tcx(verdict, &mut frame, work)
 }
 
 #[xdp]
 fn xdp_front(context: XdpContext) -> u32 {
     let (mut frame, Some(work)) = (XdpFrame::new(&context), work()) else { return xdp_action::XDP_PASS };
-    let verdict = gateway::on_front(&Kernel, &mut frame, work);
-    apply_on_xdp(verdict, &mut frame, work)
+    let verdict = steer::on_front(&Kernel, &mut frame, work);
+    apply_on_xdp(verdict, &mut frame, work, false)
 }
 
 #[xdp]
 fn xdp_back(context: XdpContext) -> u32 {
     let (mut frame, Some(work)) = (XdpFrame::new(&context), work()) else { return xdp_action::XDP_PASS };
-    let verdict = gateway::on_back(&Kernel, &mut frame, work);
-    apply_on_xdp(verdict, &mut frame, work)
+    let verdict = steer::on_back(&Kernel, &mut frame, work);
+    apply_on_xdp(verdict, &mut frame, work, true)
+}
+
+/// The baseline for benchmarks. It is never attached.
+#[xdp]
+fn xdp_empty(_: XdpContext) -> u32 {
+    xdp_action::XDP_PASS
 }
 
 /// XDP cannot resolve a neighbour, so it hands such frames up to this program on the back interface.
 #[classifier]
 fn tcx_route(context: TcContext) -> i32 {
-    let mut words = [0; 2];
-    let (Some(settings), Some(())) = (Kernel.settings(), Skb::new(&context).load(6, &mut words, 6)) else {
-        return NEXT;
-    };
-    let [[a, b, c, d], [e, f, _, _]] = words.map(u32::to_ne_bytes);
-    if Mac::new([a, b, c, d, e, f]) == settings.back.mac { by_route(settings) } else { NEXT }
+    let Some(settings) = Kernel.settings() else { return NEXT };
+    if Mac::load(&Skb::new(&context), 6) == Some(settings.back.mac) { by_route(settings) } else { NEXT }
 }
 
 #[inline(always)]
@@ -103,19 +105,19 @@ fn clone_to_replicas(frame: &mut Skb, copies: &mut Copies, back: u32) -> Option<
 }
 
 #[inline(never)]
-fn apply_on_xdp(verdict: Verdict, frame: &mut XdpFrame, work: &mut Work) -> u32 {
+fn apply_on_xdp(verdict: Verdict, frame: &mut XdpFrame, work: &mut Work, on_back: bool) -> u32 {
     let Some(settings) = Kernel.settings() else { return xdp_action::XDP_PASS };
+    let failed = || {
+        Kernel.count(Reason::RewriteFailed);
+        xdp_action::XDP_DROP
+    };
     match verdict {
         Verdict::Pass | Verdict::ToClientByRoute => xdp_action::XDP_PASS,
         Verdict::Drop => xdp_action::XDP_DROP,
         // SAFETY: the helper takes no pointer.
         Verdict::ToClient => (unsafe { bpf_redirect(settings.front.ifindex, 0) }) as u32,
-        Verdict::Answer => xdp_action::XDP_TX,
-        Verdict::ToReplicas => {
-            fanout::send(frame, &work.copies, settings.back.ifindex).unwrap_or_else(|| {
-                Kernel.count(Reason::RewriteFailed);
-                xdp_action::XDP_DROP
-            })
-        }
+        Verdict::Answer if on_back => xdp_action::XDP_TX,
+        Verdict::Answer => fanout::send_as_is().unwrap_or_else(failed),
+        Verdict::ToReplicas => fanout::send(frame, &work.copies).unwrap_or_else(failed),
     }
 }

@@ -100,10 +100,12 @@ impl Host for Kernel {
         unsafe {
             let found = if (*socket).state == BPF_TCP_LISTEN {
                 Socket::Missing
-            } else if self.is_drained(socket) == Some(true) {
-                Socket::Drained
             } else {
-                Socket::Present
+                match self.is_drained(socket) {
+                    Some(true) => Socket::Drained,
+                    Some(false) => Socket::Backlogged,
+                    None => Socket::Present,
+                }
             };
             bpf_sk_release(socket.cast());
             found

@@ -26,7 +26,7 @@ fn send_chunk(site: &Site, host: &str, kind: u8) {
 #[test]
 fn a_dead_members_host_rejects_nobody() {
     for service in [SERVICE_V4, SERVICE_V6] {
-        let mut site = Site::new(service);
+        let mut site = Site::routed(service);
         site.start(0);
         site.wait_for_role(0, "alone");
         site.kill(0);
@@ -61,7 +61,7 @@ impl Application for Sum {
 
 #[test]
 fn an_application_keeps_its_state_through_a_takeover() {
-    let site = Site::new(SERVICE_V4);
+    let site = Site::routed(SERVICE_V4);
     let start = |index: usize| {
         let config = PairConfig::new(site.service, site.address(index, 7500), site.address(1 - index, 7500));
         let config = PairConfig { strict: true, ..config };
@@ -79,7 +79,7 @@ fn an_application_keeps_its_state_through_a_takeover() {
         let role = first.role();
         drop(first);
         assert_eq!(*role.borrow(), Role::Joining);
-        site.steer_to(1);
+        site.route_to(1);
         client.send(Message { stream: 0, ppid: 18, payload: vec![0; 2] }).await.unwrap();
         assert!(
             matches!(client.recv().await, Err(Error::Closed(CloseReason::PeerAborted))),

@@ -1,4 +1,4 @@
-//! A user-mode Linux guest behind the gateway. It is multi-homed, with two addresses of each family.
+//! A user-mode Linux guest behind the client's host. It is multi-homed, with two addresses of each family.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -18,8 +18,9 @@ pub struct Guest {
 impl Guest {
     /// Runs `script` in a directory that the host shares, where `peer` is a shell function for `peer.py`.
     pub fn boot(lab: &Lab, script: &str) -> Self {
+        lab.forward("client").unwrap();
         lab.ip(
-            "gateway",
+            "client",
             "tuntap add tap0 mode tap\nlink set tap0 up\n\
              address add 10.9.0.1/24 dev tap0\naddress add fd00:9::1/64 dev tap0 nodad",
         )
@@ -56,12 +57,12 @@ impl Guest {
             "#
         );
         let init = lab.write("guest/init", init).unwrap();
-        lab.run("gateway", ["chmod".as_ref(), "+x".as_ref(), init.as_os_str()]).unwrap();
+        lab.run("client", ["chmod".as_ref(), "+x".as_ref(), init.as_os_str()]).unwrap();
         let options = "mem=256M root=/dev/root rootfstype=hostfs rootflags=/ ro con=null ssl=null uml_dir=. \
                        vec0:transport=tap,ifname=tap0";
         let init = format!("init={}", init.display());
         let argv = ["linux.uml", &init].into_iter().chain(options.split(' '));
-        Self { kernel: lab.spawn("gateway", argv).unwrap(), dir }
+        Self { kernel: lab.spawn("client", argv).unwrap(), dir }
     }
 
     fn log(&self) -> String {

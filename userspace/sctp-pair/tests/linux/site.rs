@@ -1,18 +1,14 @@
-//! A gateway, and two hosts behind it that both hold the service address.
+//! A client's host, a gateway, and two hosts behind it that both hold the service address.
 
-use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
-use std::process::Stdio;
-use std::time::{Duration, Instant};
 
+use holdline_heartbeat::DEFAULT_PORT;
 use holdline_lab::{Lab, Network, PATIENCE, Process, Signal, wait_for, wait_up_to};
 
 pub const ECHO: &str = env!("CARGO_BIN_EXE_holdline-sctp-echo");
 pub const SERVICE_V4: &str = "192.0.2.10:36412";
 pub const SERVICE_V6: &str = "[2001:db8::10]:36412";
 pub const HOSTS: [&str; 2] = ["a", "b"];
-/// How long a gateway goes on sending to a member that has stopped: three heartbeats of 10 ms.
-const GATEWAY_LAG: Duration = Duration::from_millis(30);
 
 pub struct Site {
     pub lab: Lab,
@@ -22,20 +18,50 @@ pub struct Site {
 }
 
 impl Site {
-    pub fn new(service: &str) -> Self {
+    fn new(service: &str) -> Self {
         let service: SocketAddr = service.parse().unwrap();
         let lab = Lab::new().unwrap();
         let back = lab.add_network("back").unwrap();
-        lab.add_host("gateway", "gateway", &[("back", 1)]).unwrap();
-        lab.forward("gateway").unwrap();
+        lab.add_network("front").unwrap();
+        lab.add_host("gateway", "gateway", &[("back", 1), ("front", 1)]).unwrap();
+        lab.add_host("client", "client", &[("front", 2)]).unwrap();
+        lab.route_via("client", "front", 1).unwrap();
+        lab.route_via("gateway", "front", 2).unwrap();
         for (host, number) in HOSTS.into_iter().zip(10..) {
             lab.add_host(host, "terminator", &[("back", number)]).unwrap();
             lab.route_via(host, "back", 1).unwrap();
             lab.ip(host, &format!("address add {} dev lo", service.ip())).unwrap();
         }
-        let site = Self { lab, service, back, members: [None, None] };
-        site.steer_to(0);
+        Self { lab, service, back, members: [None, None] }
+    }
+
+    /// The gateway is a plain router, which sends the service's packets to the first host.
+    pub fn routed(service: &str) -> Self {
+        let site = Self::new(service);
+        site.lab.forward("gateway").unwrap();
+        site.route_to(0);
         site
+    }
+
+    /// The gateway is Holdline, with default timers and a pool that prefers the first host. Its kernel forwards
+    /// nothing.
+    pub fn steered(service: &str, hook: &str) -> Self {
+        let site = Self::new(service);
+        if hook == "xdp" {
+            site.lab.prepare_for_xdp("gateway", "front").unwrap();
+            site.lab.prepare_for_xdp("gateway", "back").unwrap();
+        }
+        site.lab.start_holdline("gateway", &site.config(0, &format!("hook = {hook:?}"))).unwrap();
+        site
+    }
+
+    fn config(&self, first: usize, keys: &str) -> String {
+        let members = [first, 1 - first].map(|index| self.address(index, self.service.port()).to_string());
+        format!(
+            "[gateway]\nfront = \"front\"\nback = \"back\"\nmax_connections = 100\n{keys}\n[[gateway.pool]]\n\
+             name = \"pair\"\nprotocol = \"sctp\"\nlisten = \"{}\"\nmembers = {members:?}\n",
+            self.service
+        )
     }
 
     fn ip(&self, number: u8) -> IpAddr {
@@ -50,31 +76,19 @@ impl Site {
         (self.ip(10 + index as u8), port).into()
     }
 
-    /// All that the gateway does here: it delivers the service's packets to one host, from `lag` after `event`.
-    fn steer(&self, index: usize, lag: Duration, event: impl FnOnce()) {
-        // Started beforehand, so that its start-up does not count as lag.
-        let mut ip = self
-            .lab
-            .command("gateway", ["ip", "-batch", "-"])
-            .unwrap()
-            .stdin(Stdio::piped())
-            .spawn()
-            .unwrap();
-        let start = Instant::now();
-        event();
-        std::thread::sleep(lag.saturating_sub(start.elapsed()));
-        let (service, host) = (self.service.ip(), self.address(index, 0).ip());
-        writeln!(ip.stdin.take().unwrap(), "route replace {service} via {host}").unwrap();
-        assert!(ip.wait().unwrap().success());
+    /// For a plain router.
+    pub fn route_to(&self, index: usize) {
+        let route = format!("route replace {} via {}", self.service.ip(), self.address(index, 0).ip());
+        self.lab.ip("gateway", &route).unwrap();
     }
 
-    pub fn steer_to(&self, index: usize) {
-        self.steer(index, Duration::ZERO, || {});
-    }
-
-    /// Stops or kills a member, and has the gateway notice as late as it can.
-    pub fn fail(&self, index: usize, signal: Signal) {
-        self.steer(1 - index, GATEWAY_LAG, || self.signal(index, signal));
+    /// For Holdline on TCX. The packets stay with that host however busy the machine is.
+    pub fn prefer(&self, index: usize) {
+        let keys = "hook = \"tcx\"\nsuspect_ms = 10000\nevict_ms = 10000\nstall_ms = 10000";
+        self.lab.write_config("gateway", &self.config(index, keys)).unwrap();
+        self.lab.holdline("gateway", &["reload"]).unwrap();
+        let is_up = || self.lab.status("gateway").unwrap()["pools"][0]["members"][0]["state"] == "up";
+        wait_for("the preferred member to be up", is_up).unwrap();
     }
 
     pub fn signal(&self, index: usize, signal: Signal) {
@@ -91,6 +105,7 @@ impl Site {
             format!("--link={}", self.address(index, 7500)),
             format!("--partner={}", self.address(1 - index, 7500)),
             format!("--secret-file={}", self.lab.secret_file().display()),
+            format!("--gateway={}", SocketAddr::new(self.gateway_address(), DEFAULT_PORT)),
             format!("--patience={patience}"),
         ];
         self.members[index] = Some(self.lab.spawn(HOSTS[index], argv).unwrap());

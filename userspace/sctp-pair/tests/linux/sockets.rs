@@ -45,7 +45,7 @@ pub async fn exchange(association: Association, count: usize) {
 
 #[test]
 fn linux_talks_to_the_listener_and_the_client() {
-    let site = Site::new(SERVICE_V4);
+    let site = Site::routed(SERVICE_V4);
     let bind = || Listener::bind("0.0.0.0:36412".parse().unwrap(), Config::default());
     let mut listener = site.lab.enter("a", bind).unwrap().unwrap();
     let script = format!(
@@ -67,7 +67,7 @@ fn linux_talks_to_the_listener_and_the_client() {
 
 #[test]
 fn a_kernel_with_sctp_leaves_our_associations_alone() {
-    let site = Site::new(SERVICE_V4);
+    let site = Site::routed(SERVICE_V4);
     let script = format!(
         "'{ECHO}' --listen 0.0.0.0:36412 >v4 & '{ECHO}' --listen [::]:36412 >v6 &
          until grep -qs alone v4 && grep -qs alone v6; do sleep 0.1; done

@@ -1,4 +1,4 @@
-//! One Linux association, while the pair that terminates it is broken again and again.
+//! One Linux association, through the gateway, while the pair that terminates it is broken again and again.
 
 use std::sync::mpsc::{TryRecvError, channel};
 use std::time::Duration;
@@ -10,8 +10,8 @@ use crate::guest::Guest;
 use crate::site::{HOSTS, SERVICE_V4, SERVICE_V6, Site};
 use crate::sockets::{exchange, on_host};
 
-fn start(service: &str, ppid: u32) -> (Site, Guest) {
-    let mut site = Site::new(service);
+fn start(service: &str, hook: &str, ppid: u32) -> (Site, Guest) {
+    let mut site = Site::steered(service, hook);
     site.start_pair();
     let guest =
         Guest::boot(&site.lab, &format!("peer send {} {} {ppid}", site.service.ip(), site.service.port()));
@@ -34,8 +34,10 @@ fn print_gaps(gaps: [Vec<u32>; 2]) {
 }
 
 /// The gateway prefers the first host, so every other kill finds the standby relaying.
-fn kill_the_active_repeatedly(service: &str, ppid: u32, loss_percent: f64) {
-    let (mut site, guest) = start(service, ppid);
+fn kill_the_active_repeatedly(service: &str, hook: &str, ppid: u32, loss_percent: f64) {
+    let (mut site, guest) = start(service, hook, ppid);
+    // Steering needs no daemon.
+    site.lab.kill("gateway").unwrap();
     for host in HOSTS {
         site.lab.lose(host, "back", loss_percent).unwrap();
     }
@@ -43,11 +45,10 @@ fn kill_the_active_repeatedly(service: &str, ppid: u32, loss_percent: f64) {
     for _ in 0..rounds(20) {
         let active = site.wait_until_paired();
         let start = guest.progress();
-        site.fail(active, Signal::SIGKILL);
+        site.signal(active, Signal::SIGKILL);
         guest.wait_for_progress();
         site.start(active);
         site.wait_until_paired();
-        site.steer_to(0);
         guest.wait_for_progress();
         gaps[active].push(guest.longest_gap_since(start));
     }
@@ -57,43 +58,41 @@ fn kill_the_active_repeatedly(service: &str, ppid: u32, loss_percent: f64) {
 
 #[test]
 fn s1ap_survives_twenty_kills() {
-    kill_the_active_repeatedly(SERVICE_V4, 18, 0.0);
+    kill_the_active_repeatedly(SERVICE_V4, "tcx", 18, 0.0);
 }
 
 #[test]
 fn e2ap_survives_twenty_kills_over_ipv6() {
-    kill_the_active_repeatedly(SERVICE_V6, 70, 0.0);
+    kill_the_active_repeatedly(SERVICE_V6, "xdp", 70, 0.0);
 }
 
 #[test]
 fn s1ap_survives_twenty_kills_with_loss() {
-    kill_the_active_repeatedly(SERVICE_V4, 18, 2.0);
+    kill_the_active_repeatedly(SERVICE_V4, "xdp", 18, 2.0);
 }
 
 #[test]
 fn e2ap_survives_twenty_kills_with_loss() {
-    kill_the_active_repeatedly(SERVICE_V4, 70, 2.0);
+    kill_the_active_repeatedly(SERVICE_V6, "tcx", 70, 2.0);
 }
 
 #[test]
 fn a_frozen_active_is_fenced_and_a_lone_active_carries_on() {
-    let (mut site, guest) = start(SERVICE_V4, 18);
+    let (mut site, guest) = start(SERVICE_V4, "tcx", 18);
     let mut gaps = [Vec::new(), Vec::new()];
     for _ in 0..rounds(2) {
         let active = site.wait_until_paired();
         let start = guest.progress();
-        site.fail(active, Signal::SIGSTOP);
+        site.signal(active, Signal::SIGSTOP);
         guest.wait_for_progress();
         site.wait_for_role(1 - active, "alone");
         site.signal(active, Signal::SIGCONT);
         site.wait_for_role(active, "standby");
-        site.steer_to(0);
         guest.wait_for_progress();
         gaps[active].push(guest.longest_gap_since(start));
     }
     print_gaps(gaps);
     let active = site.wait_until_paired();
-    site.steer_to(active);
     site.kill(1 - active);
     site.wait_for_role(active, "alone");
     guest.wait_for_progress();
@@ -102,12 +101,12 @@ fn a_frozen_active_is_fenced_and_a_lone_active_carries_on() {
 
 #[test]
 fn the_member_that_gets_the_packets_wins_a_partition() {
-    let (site, guest) = start(SERVICE_V4, 18);
+    let (site, guest) = start(SERVICE_V4, "tcx", 18);
     let cut =
         "table ip cut {\n chain input {\n type filter hook input priority 0\n udp dport 7500 drop\n }\n}\n";
     for standby_gets_packets in [0, 1] {
         let winner = site.wait_until_paired() ^ standby_gets_packets;
-        site.steer_to(winner);
+        site.prefer(winner);
         for host in HOSTS {
             site.lab.feed(host, ["nft", "-f", "-"], cut).unwrap();
         }
@@ -124,7 +123,7 @@ fn the_member_that_gets_the_packets_wins_a_partition() {
 
 #[test]
 fn full_buffers_and_half_sent_messages_survive_kills() {
-    let mut site = Site::new(SERVICE_V4);
+    let mut site = Site::steered(SERVICE_V4, "tcx");
     site.start_pair();
     let (client, service) = (Lab::open(site.lab.describe()["name"].as_str().unwrap()).unwrap(), site.service);
     let transfer = move || async move {
@@ -135,14 +134,14 @@ fn full_buffers_and_half_sent_messages_survive_kills() {
         let (_running, is_running) = channel::<()>();
         scope.spawn(move || {
             while is_running.try_recv() == Err(TryRecvError::Empty) {
-                on_host(&client, "gateway", transfer());
+                on_host(&client, "client", transfer());
             }
         });
         for _ in 0..rounds(6) {
             let active = site.wait_until_paired();
             // Spreads the kills over the phases of a transfer.
             std::thread::sleep(Duration::from_millis(70));
-            site.fail(active, Signal::SIGKILL);
+            site.signal(active, Signal::SIGKILL);
             site.start(active);
         }
     });

@@ -17,7 +17,9 @@ const SILENT_AFTER_BEATS: u64 = 5;
 /// One version of one gateway's service list.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Edition {
+    /// The gateway's name for its record of this sender.
     pub session: u64,
+    /// Rises when the list changes.
     pub generation: u32,
 }
 
@@ -57,7 +59,16 @@ impl Pulse {
         self.unanswered = self.unanswered.saturating_add(1);
         let session = self.newest.session;
         let generation = if applied.session == session { applied.generation } else { 0 };
-        Beat { session, number: self.number, nonce: self.nonce, mac, generation, interval_ms: 0, signs }
+        Beat {
+            session,
+            number: self.number,
+            nonce: self.nonce,
+            mac,
+            generation,
+            interval_ms: 0,
+            signs,
+            port: 0,
+        }
     }
 
     /// Takes in a signed datagram, and gives its signs if it answers a recent beat.
