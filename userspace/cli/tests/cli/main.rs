@@ -10,6 +10,10 @@ mod lab_cleanup;
 mod roles;
 #[cfg(feature = "sandstone")]
 mod store;
+#[cfg(feature = "tcp")]
+mod tcp_config;
+#[cfg(feature = "tcp")]
+mod tcp_lab;
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
