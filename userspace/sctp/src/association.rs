@@ -55,6 +55,8 @@ pub struct Association {
     peer_acked_tsn: u32,
     peer_window: u32,
     received_tsn: u32,
+    /// The first TSN that we hold beyond a gap.
+    after_gap_tsn: Option<u32>,
     advertised_window: u32,
     heartbeat_at: Time,
     unanswered_heartbeats: u32,
@@ -88,6 +90,7 @@ impl Association {
             peer_acked_tsn: ours.tsn.wrapping_sub(1),
             peer_window: theirs.window,
             received_tsn: theirs.tsn.wrapping_sub(1),
+            after_gap_tsn: None,
             advertised_window: ours.window,
             heartbeat_at: now + config.heartbeat_interval,
             unanswered_heartbeats: 0,
@@ -114,7 +117,7 @@ impl Association {
         self.heartbeat_at = io.now + self.engine.config().heartbeat_interval;
         self.unanswered_heartbeats = 0;
         let abort_at = chunks.iter().position(|chunk| chunk.kind == wire::ABORT);
-        let (mut for_engine, mut shutdown_acks) = (Vec::new(), None);
+        let (mut for_engine, mut shutdown_acks, mut is_refused) = (Vec::new(), None, false);
         for chunk in &chunks[..abort_at.unwrap_or(chunks.len())] {
             let tsn = wire::u32_at(chunk.value, 0).unwrap_or(0);
             match chunk.kind {
@@ -122,6 +125,7 @@ impl Association {
                     return self.abort(io, CloseReason::AckedUnsent);
                 }
                 wire::SHUTDOWN => shutdown_acks = Some(tsn),
+                wire::DATA if self.would_crowd_out_the_gap(tsn) => is_refused = true,
                 // The engine knows these, but we do the handshake and did not offer stream resets.
                 wire::INIT_ACK | wire::COOKIE_ECHO | wire::COOKIE_ACK | wire::RE_CONFIG => {}
                 kind => {
@@ -141,12 +145,25 @@ impl Association {
             }
         }
         self.feed(io, &for_engine);
+        if is_refused {
+            self.force_sack(io);
+        }
         if let Some(tsn) = shutdown_acks {
             self.peer_shuts_down(io, tsn);
         }
         if abort_at.is_some() {
             self.close(io, CloseReason::PeerAborted);
         }
+    }
+
+    fn is_window_low(&self) -> bool {
+        (self.advertised_window as usize) < self.engine.config().receive_window_bytes / 4
+    }
+
+    /// With a full window the engine drops even the chunk that all the others wait for, and never recovers. So the
+    /// last quarter of the window is kept for the first gap.
+    fn would_crowd_out_the_gap(&self, tsn: u32) -> bool {
+        self.is_window_low() && self.after_gap_tsn.is_some_and(|held| wire::is_after(tsn, held))
     }
 
     fn peer_shuts_down(&mut self, io: &mut Io, acked_tsn: u32) {
@@ -199,6 +216,7 @@ impl Association {
 
     pub fn abort(&mut self, io: &mut Io, reason: CloseReason) {
         if self.closed.is_none() {
+            tracing::debug!(peer = %self.info.remote, "aborting an association: {reason}");
             let code = match reason {
                 CloseReason::AckedUnsent | CloseReason::ProtocolViolation => wire::CAUSE_PROTOCOL_VIOLATION,
                 _ => wire::CAUSE_USER_ABORT,
@@ -314,7 +332,7 @@ impl Association {
     fn take(&mut self, io: &mut Io) {
         if self.engine.has_messages() {
             self.call(io, Call::Take);
-            if (self.advertised_window as usize) < self.engine.config().receive_window_bytes / 4 {
+            if self.is_window_low() {
                 self.force_sack(io);
             }
         }
@@ -368,6 +386,9 @@ impl Association {
             let tsn = wire::u32_at(chunk.value, 0).unwrap_or(0);
             if chunk.kind == wire::SACK {
                 self.received_tsn = tsn;
+                let first_block =
+                    wire::u16_at(chunk.value, 12).filter(|_| wire::u16_at(chunk.value, 8) != Some(0));
+                self.after_gap_tsn = first_block.map(|start| tsn.wrapping_add(start.into()));
                 self.advertised_window = wire::u32_at(chunk.value, 4).unwrap_or(0);
             } else if chunk.kind == wire::DATA && wire::is_after(tsn, self.sent_tsn) {
                 self.sent_tsn = tsn;

@@ -30,7 +30,9 @@ pub async fn exchange(association: Association, count: usize) {
         |number: usize| Message { stream: 3, ppid: 70, payload: vec![number as u8; 1 + number * 997 % 9000] };
     let send = async {
         for number in 0..count {
-            association.send(message(number)).await.unwrap();
+            if let Err(error) = association.send(message(number)).await {
+                panic!("message {number}: {error}: {:?}", association.closed().await);
+            }
         }
     };
     let receive = async {

@@ -150,6 +150,17 @@ fn a_message_that_never_ends_costs_one_window_and_its_association() {
 }
 
 #[test]
+fn a_peer_that_overruns_the_window_behind_a_lost_chunk_can_still_repeat_it() {
+    let mut script = Script::new(Config { receive_window_bytes: 32_000, ..Config::default() });
+    let (id, cookie) = script.connect(7, &[]);
+    for index in (1..50).chain(0..50) {
+        script.send(cookie.tag, &data(index, WHOLE, 0, index as u16, &[index as u8; 1000]));
+    }
+    let all: Vec<_> = (0..50).map(|index| Event::Message(id, message(0, &[index; 1000]))).collect();
+    assert!(script.events == all, "{} events", script.events.len());
+}
+
+#[test]
 fn a_peer_that_prevents_checkpoints_is_dropped_only_when_a_copy_is_needed() {
     let mut script = script();
     let (id, cookie) = script.connect(7, &[]);
