@@ -1,17 +1,17 @@
-//! What the gateway's and the replica's programs share: frames, the connection table and the counters.
+//! What the programs share: frames, the connection table and the counters.
 
 #![no_std]
 #![feature(asm_experimental_arch, core_intrinsics)]
 #![expect(internal_features, reason = "nothing else tells a constant length from a variable one")]
 
+mod carrier;
 mod skb;
 mod store;
 mod xdp;
 
 use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
 use aya_ebpf::maps::PerCpuArray;
-use holdline_router::Reason;
-pub use skb::{NEXT, Skb};
+pub use skb::{NEXT, PACKET_HOST, Skb};
 pub use store::{Locks, Shelves};
 pub use xdp::XdpFrame;
 
@@ -22,10 +22,10 @@ pub fn kernel_ms() -> u64 {
     unsafe { bpf_ktime_get_ns() / 1_000_000 }
 }
 
-/// Adds one to this CPU's counter for `reason`.
+/// Adds one to this CPU's counter of this number.
 #[inline(always)]
-pub fn count(counters: &PerCpuArray<u64>, reason: Reason) {
-    if let Some(counter) = counters.get_ptr_mut(reason as u32) {
+pub fn count(counters: &PerCpuArray<u64>, number: u32) {
+    if let Some(counter) = counters.get_ptr_mut(number) {
         // SAFETY: the slot is this CPU's, and network programs run with preemption off.
         unsafe { *counter += 1 };
     }

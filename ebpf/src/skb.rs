@@ -13,6 +13,9 @@ use crate::{bounded, succeeded};
 /// `TCX_NEXT`: leaves the packet to the interface's other programs, and then to the kernel.
 pub const NEXT: i32 = -1;
 
+/// The type of a packet that is addressed to this host.
+pub const PACKET_HOST: u32 = 0;
+
 const ETHERNET_BYTES: u32 = 14;
 const VLAN_PROTOCOL: u16 = 0x8100;
 

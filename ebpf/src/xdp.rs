@@ -29,6 +29,11 @@ impl XdpFrame {
         Self(context.ctx)
     }
 
+    /// The context, for helpers that take it.
+    pub fn raw(&self) -> *mut xdp_md {
+        self.0
+    }
+
     /// The addresses of the first byte, and of the one after the last.
     #[inline(always)]
     fn bounds(&self) -> (u64, u64) {

@@ -1,7 +1,8 @@
 //! Every packet decision of Holdline, for the kernel and for host tests.
 //!
 //! Nothing here allocates, reads a clock or does I/O. The eBPF programs and the simulator each supply a
-//! [`wire::Frame`] and the tables, call [`gateway`], [`steer`] or [`replica`], and carry out the verdict.
+//! [`wire::Frame`] and the tables, call [`gateway`], [`steer`], [`tunnel`] or [`replica`], and carry out
+//! the verdict.
 //!
 //! Three habits keep the kernel's verifier content. Working state lives in a caller-supplied `Work`, since a
 //! program has 512 bytes of stack. Branchy functions are `#[inline(never)]`, so that their paths merge again
@@ -9,6 +10,7 @@
 
 #![no_std]
 #![deny(unsafe_code)]
+#![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
 pub mod gateway;
 pub mod heartbeat;
@@ -19,15 +21,16 @@ mod set;
 pub mod steer;
 pub mod table;
 mod time;
+pub mod tunnel;
 pub mod wire;
 mod word;
 
-pub use reason::{Outcome, Reason};
+pub use reason::{Counted, Outcome, Reason};
 pub use seq::Seq;
 pub use set::{MAX_MEMBERS, Set};
 pub use time::Instant;
 
-/// The version of every map type here. Pinned maps are adopted only by programs of the same layout.
+/// The version of every map type here but the user plane's. Pinned maps are adopted only by programs of the same layout.
 pub const LAYOUT_VERSION: u32 = 1;
 
 /// The window scale that clients are offered, and the largest that a replica's stack is shown.

@@ -13,43 +13,74 @@ pub enum Outcome {
     Event,
 }
 
+/// One set of counters. The numbers index a pinned map, so add to a set only at its end.
+pub trait Counted: Copy + 'static {
+    /// Every counter, in the order of their numbers.
+    const ALL: &[Self];
+
+    /// The counter's number.
+    fn number(self) -> u32;
+    /// The counter's name.
+    fn name(self) -> &'static str;
+    /// The kind of thing that it counts.
+    fn outcome(self) -> Outcome;
+}
+
 macro_rules! reasons {
-    ($($outcome:ident { $($variant:ident $name:literal $meaning:literal,)+ })+) => {
-        /// What happened to a packet or a replica. The numbers index a pinned map, so add only at the end.
+    ($set:ident; $($outcome:ident { $($(#[$mark:meta])* $variant:ident $name:literal $meaning:literal,)+ })+) => {
+        /// What happened. Each has a counter.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
         #[repr(u8)]
-        pub enum Reason {
-            /// Not for or from a service.
-            #[default]
-            NotOurs,
-            $($(#[doc = $meaning] $variant,)+)+
+        pub enum $set {
+            $($(#[doc = $meaning] $(#[$mark])* $variant,)+)+
         }
 
-        impl Reason {
-            /// Every reason, in the order of their numbers.
-            pub const ALL: &[Self] = &[Self::NotOurs, $($(Self::$variant,)+)+];
+        impl $set {
+            /// The size of the counter map, which leaves room for more.
+            pub const CAPACITY: u32 = 128;
+
+            /// Every one, in the order of their numbers.
+            pub const ALL: &[Self] = &[$($(Self::$variant,)+)+];
 
             /// The counter's name.
             pub fn name(self) -> &'static str {
                 match self {
-                    Self::NotOurs => "not_ours",
                     $($(Self::$variant => $name,)+)+
                 }
             }
 
             /// The kind of thing that the counter counts.
-            pub fn outcome(self) -> Outcome {
+            pub fn outcome(self) -> $crate::Outcome {
                 match self {
-                    Self::NotOurs => Outcome::Passed,
-                    $($(Self::$variant => Outcome::$outcome,)+)+
+                    $($(Self::$variant => $crate::Outcome::$outcome,)+)+
                 }
+            }
+        }
+
+        impl $crate::Counted for $set {
+            const ALL: &[Self] = Self::ALL;
+
+            fn number(self) -> u32 {
+                self as u32
+            }
+
+            fn name(self) -> &'static str {
+                self.name()
+            }
+
+            fn outcome(self) -> $crate::Outcome {
+                self.outcome()
             }
         }
     };
 }
 
+pub(crate) use reasons;
+
 reasons! {
+    Reason;
     Passed {
+        #[default] NotOurs "not_ours" "Not for or from a service.",
         Unreadable "unreadable" "Too short or malformed to tell whose it is.",
     }
     Handled {
@@ -105,9 +136,4 @@ reasons! {
         EvictedRemoved "evicted_removed" "The operator removed the member.",
         EvictedElsewhere "evicted_elsewhere" "Another gateway had evicted the member.",
     }
-}
-
-impl Reason {
-    /// The size of the counter map, which leaves room for new reasons.
-    pub const CAPACITY: u32 = 128;
 }

@@ -22,6 +22,10 @@ impl Word {
     pub fn set(&self, value: u64) {
         self.0.store(value, core::sync::atomic::Ordering::Relaxed);
     }
+
+    pub fn add(&self, value: u64) {
+        self.0.fetch_add(value, core::sync::atomic::Ordering::Relaxed);
+    }
 }
 
 /// LLVM has no instruction for a relaxed load or store in eBPF. The kernel's own `READ_ONCE` is a volatile one.
@@ -36,5 +40,13 @@ impl Word {
     pub fn set(&self, value: u64) {
         // SAFETY: as for `get`.
         unsafe { self.0.as_ptr().write_volatile(value) }
+    }
+
+    #[inline(always)]
+    pub fn add(&self, value: u64) {
+        // SAFETY: an atomic addition to a valid, aligned word. `core` offers none on this target.
+        unsafe {
+            core::arch::asm!("lock *(u64 *)({0} + 0) += {1}", in(reg) self.0.as_ptr(), in(reg) value, options(nostack));
+        }
     }
 }

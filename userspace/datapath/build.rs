@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
 const TARGET: &str = "bpfel-unknown-none";
-const OBJECTS: [&str; 2] = ["gateway", "replica"];
+const OBJECTS: [&str; 3] = ["gateway", "replica", "tunnel"];
 
 const NO_COMPILER: &str = "no Rust compiler here can build for bpfel-unknown-none.
   fix: run scripts/setup, or `rustup component add rust-src`, or name a compiler in HOLDLINE_BPF_RUSTC";

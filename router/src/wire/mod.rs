@@ -11,7 +11,7 @@ mod segment;
 mod write;
 
 pub use address::{Endpoint, Mac};
-pub(crate) use checksum::{difference, sum};
+pub(crate) use checksum::{adjust, difference, sum};
 pub use frame::{Frame, NO_VLAN};
 pub use note::{Facts, NO_SCALE, Note, NoteKind, Tag};
 pub use packet::{Packet, Transport};

@@ -21,6 +21,10 @@ pub(crate) struct Site {
 }
 
 impl Site {
+    pub fn ingress((program, interface): (&'static str, &Interface)) -> Self {
+        Self { program, interface: interface.clone(), egress: false }
+    }
+
     fn pin_name(&self) -> String {
         format!("{LINK_PREFIX}{}-{}", self.program, self.interface.index)
     }

@@ -29,6 +29,39 @@ impl std::fmt::Display for Hook {
     }
 }
 
+/// The `hook` key.
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "lowercase")]
+pub enum HookChoice {
+    /// XDP if both interfaces are cards whose drivers run it, and otherwise TCX.
+    #[default]
+    Auto,
+    /// XDP in the driver, or an error.
+    Xdp,
+    /// TCX.
+    Tcx,
+}
+
+impl HookChoice {
+    /// Has `prepare` ready the programs for the hook that this choice means on `interfaces`.
+    pub fn settle(
+        self,
+        interfaces: [&Interface; 2],
+        mut prepare: impl FnMut(Hook) -> Result<Attachment, Error>,
+    ) -> Result<(Hook, Attachment), Error> {
+        let mut on = |hook| prepare(hook).map(|attachment| (hook, attachment));
+        match self {
+            Self::Xdp => on(Hook::Xdp),
+            // On a veth, XDP turns segmentation offload off, which costs far more than it saves.
+            Self::Auto if interfaces.iter().all(|each| !each.is_virtual) => on(Hook::Xdp).or_else(|error| {
+                tracing::info!("using TCX, since XDP failed: {error}");
+                on(Hook::Tcx)
+            }),
+            Self::Auto | Self::Tcx => on(Hook::Tcx),
+        }
+    }
+}
+
 /// The gateway's maps.
 pub struct Maps {
     /// One entry.
@@ -81,7 +114,12 @@ impl Maps {
 /// Pinned maps of another layout or size are left behind. Nothing is lost by that, because the new programs
 /// learn each connection from its replicas.
 pub fn open(pins: Option<&Pins>, max_connections: u32) -> Result<Object, Error> {
-    Object::open(OBJECT, pins, &["ENROLMENTS", "PEERS", "CLOCK", "POOLS", "ROUTES"], max_connections)
+    Object::with_connections(
+        OBJECT,
+        pins,
+        &["ENROLMENTS", "PEERS", "CLOCK", "POOLS", "ROUTES"],
+        max_connections,
+    )
 }
 
 /// Readies the programs for `hook`, for [`Object::commit`].
@@ -98,9 +136,7 @@ pub fn prepare(
             vec![("tcx_route", back), ("xdp_front", front), ("xdp_back", back)]
         }
     };
-    let site =
-        |(program, interface): (_, &Interface)| Site { program, interface: interface.clone(), egress: false };
-    object.prepare(programs.into_iter().map(site).collect())
+    object.prepare(programs.into_iter().map(Site::ingress).collect())
 }
 
 /// Points every entry of the maps that copy frames on XDP at the interface `back`.

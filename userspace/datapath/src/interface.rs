@@ -108,9 +108,9 @@ impl Interface {
 
 /// A connection to the kernel's network configuration.
 #[derive(Clone, Debug)]
-pub struct Netlink(rtnetlink::Handle);
+pub struct Netlink(pub(crate) rtnetlink::Handle);
 
-fn failed(action: impl Into<String>, error: rtnetlink::Error) -> Error {
+pub(crate) fn failed(action: impl Into<String>, error: rtnetlink::Error) -> Error {
     let cause = match error {
         rtnetlink::Error::NetlinkError(message) => message.to_io(),
         other => io::Error::other(other),

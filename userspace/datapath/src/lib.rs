@@ -14,6 +14,8 @@ mod object;
 mod pins;
 pub mod replica;
 pub mod saved;
+pub mod tunnel;
+mod veth;
 
 pub use attach::Attachment;
 pub use error::Error;

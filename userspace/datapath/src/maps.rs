@@ -11,7 +11,7 @@ use std::ptr;
 
 use aya::maps::{MapData, PerCpuArray};
 use holdline_router::table::FlowKey;
-use holdline_router::{Outcome, Reason};
+use holdline_router::{Counted, Outcome, Reason};
 
 use crate::{Error, Object};
 
@@ -37,6 +37,10 @@ macro_rules! stored {
 
 stored!(u32, FlowKey, holdline_router::wire::Endpoint);
 stored!(holdline_router::replica::Settings, holdline_router::replica::Connection);
+const _: () = {
+    use holdline_router::tunnel::{Settings, Tunnel, Usage};
+    stored!(Settings, Tunnel, Usage);
+};
 const _: () = {
     use holdline_router::steer::{Pool, Route, RouteKey};
     stored!(Pool, Route, RouteKey);
@@ -197,23 +201,24 @@ impl<K: Stored, V: Stored> Dictionary<K, V> {
 }
 
 /// How often each [`Reason`] has applied, since the maps were made.
-pub struct Counters(PerCpuArray<MapData, u64>);
+pub struct Counters<Set = Reason>(PerCpuArray<MapData, u64>, PhantomData<Set>);
 
-impl Counters {
+impl<Set: Counted> Counters<Set> {
     pub(crate) fn of(object: &Object) -> Result<Self, Error> {
         let map = aya::maps::Map::PerCpuArray(object.map_data("COUNTERS")?);
-        map.try_into().map(Self).map_err(|error| Error::kernel("open the counters", error, REMEDY))
+        let map = map.try_into().map_err(|error| Error::kernel("open the counters", error, REMEDY))?;
+        Ok(Self(map, PhantomData))
     }
 
     /// The count for one reason, over all CPUs.
-    pub fn get(&self, reason: Reason) -> u64 {
-        self.0.get(&(reason as u32), 0).map_or(0, |counts| counts.iter().sum())
+    pub fn get(&self, reason: Set) -> u64 {
+        self.0.get(&reason.number(), 0).map_or(0, |counts| counts.iter().sum())
     }
 
     /// Every count by name, under `passed`, `handled`, `dropped` and `events`.
     pub fn all(&self) -> BTreeMap<String, BTreeMap<String, u64>> {
         let mut groups = BTreeMap::<String, BTreeMap<_, _>>::new();
-        for &reason in Reason::ALL {
+        for &reason in Set::ALL {
             let group = match reason.outcome() {
                 Outcome::Passed => "passed",
                 Outcome::Handled => "handled",
@@ -224,7 +229,9 @@ impl Counters {
         }
         groups
     }
+}
 
+impl Counters {
     /// A line each for the drops and the events in [`Counters::all`], if there have been any.
     pub fn summary(all: &BTreeMap<String, BTreeMap<String, u64>>) -> String {
         let line = |group: &str| {

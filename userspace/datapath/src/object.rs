@@ -26,10 +26,20 @@ pub struct Object {
     inherited: Vec<String>,
 }
 
-/// The pin of a map. A map is adopted only under the same name, so with the same layout and size.
-fn pin_name(map: &str, entries: Option<u32>) -> String {
-    let size = entries.map(|entries| format!("-{entries}")).unwrap_or_default();
-    format!("v{LAYOUT_VERSION}-{}{size}", map.to_lowercase())
+/// The maps of an object that outlive the daemon, besides its settings and counters.
+pub(crate) struct Pinned<'a> {
+    pub layout: u32,
+    pub fixed: &'a [&'static str],
+    /// Those whose size the config gives.
+    pub sized: &'a [(&'static str, u32)],
+}
+
+impl Pinned<'_> {
+    /// The pin of a map. A map is adopted only under the same name, so with the same layout and size.
+    fn name(&self, map: &str, entries: Option<u32>) -> String {
+        let size = entries.map(|entries| format!("-{entries}")).unwrap_or_default();
+        format!("v{}-{}{size}", self.layout, map.to_lowercase())
+    }
 }
 
 /// The layout version and the size of a pinned live shelf.
@@ -41,18 +51,24 @@ pub(crate) fn pinned_shelf(pins: &Pins) -> Option<(u32, u32)> {
 }
 
 impl Object {
-    /// Creates the maps, or with `pins` adopts those that are there and pins the rest.
-    pub(crate) fn open(
+    /// Opens an object that has services and a connection table, and the further maps `kept`.
+    pub(crate) fn with_connections(
         bytes: &[u8],
         pins: Option<&Pins>,
         kept: &[&'static str],
         connections: u32,
     ) -> Result<Self, Error> {
         let shelves = [("LIVE", connections), ("RECENT", (connections / 2).max(MIN_RECENT))];
+        let fixed = [&["SERVICES", "LOCKS"], kept].concat();
+        Self::open(bytes, pins, &Pinned { layout: LAYOUT_VERSION, fixed: &fixed, sized: &shelves })
+    }
+
+    /// Creates the maps, or with `pins` adopts those that are there and pins the rest.
+    pub(crate) fn open(bytes: &[u8], pins: Option<&Pins>, pinned: &Pinned<'_>) -> Result<Self, Error> {
         let mut loader = EbpfLoader::new();
         // The programs need no relocation, and parsing the kernel's types is slow.
         loader.btf(None);
-        for (name, entries) in shelves {
+        for &(name, entries) in pinned.sized {
             loader.map_max_entries(name, entries);
         }
         let mut map_pins = Vec::new();
@@ -60,11 +76,10 @@ impl Object {
         if let Some(pins) = pins {
             pins.mount()?;
             inherited = pins.names();
-            let sized = shelves.into_iter().map(|(name, entries)| (name, Some(entries)));
-            let fixed =
-                ["SETTINGS", "SERVICES", "LOCKS", "COUNTERS"].iter().chain(kept).map(|&name| (name, None));
+            let sized = pinned.sized.iter().map(|&(name, entries)| (name, Some(entries)));
+            let fixed = ["SETTINGS", "COUNTERS"].iter().chain(pinned.fixed).map(|&name| (name, None));
             for (name, entries) in sized.chain(fixed) {
-                let pin = pin_name(name, entries);
+                let pin = pinned.name(name, entries);
                 loader.map_pin_path(name, pins.path(&pin));
                 map_pins.push(pin);
             }

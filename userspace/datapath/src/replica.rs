@@ -56,7 +56,7 @@ pub fn open(pins: Option<&Pins>, max_connections: u32) -> Result<(Object, u32), 
             ));
         }
     };
-    Ok((Object::open(OBJECT, pins, &[], capacity)?, capacity))
+    Ok((Object::with_connections(OBJECT, pins, &[], capacity)?, capacity))
 }
 
 /// Readies the programs, for [`Object::commit`].

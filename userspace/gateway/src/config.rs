@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
+use holdline_datapath::gateway::HookChoice;
 use holdline_datapath::is_host_address;
 use holdline_node::Problem;
 use holdline_router::gateway::{MAX_PEERS, MAX_SERVICES};
@@ -62,19 +63,6 @@ fn number<const N: u32>() -> u32 {
 
 fn default_port() -> u16 {
     heartbeat::DEFAULT_PORT
-}
-
-/// The `hook` key.
-#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq)]
-#[serde(rename_all = "lowercase")]
-pub enum HookChoice {
-    /// XDP if both interfaces are cards whose drivers run it, and otherwise TCX.
-    #[default]
-    Auto,
-    /// XDP in the driver, or an error.
-    Xdp,
-    /// TCX.
-    Tcx,
 }
 
 /// The `output` key.

@@ -10,7 +10,8 @@ pub mod report;
 mod role;
 mod seats;
 
-pub use config::{Config, HookChoice, OutputMode, ServiceConfig};
+pub use config::{Config, OutputMode, ServiceConfig};
+pub use holdline_datapath::gateway::HookChoice;
 pub use pools::config::{PoolConfig, PoolProtocol, SpreadMode};
 pub use role::{Gateway, start, undo};
 

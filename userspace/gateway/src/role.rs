@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use holdline_datapath::catalog::HEARTBEAT_KEY_LABEL;
 use holdline_datapath::gateway::{self, Hook, Maps};
-use holdline_datapath::{Attachment, Netlink, Object, Pins, saved};
+use holdline_datapath::{Netlink, Object, Pins, saved};
 use holdline_node::{BoxFuture, Node, Reply, Role, RoleError, Table};
 use holdline_router::Key;
 use serde_json::{Value, json};
@@ -20,7 +20,7 @@ use crate::kernel::{self, Census, Sides};
 use crate::pools::Pools;
 use crate::report::Source;
 use crate::seats::Seats;
-use crate::{Config, Error, HookChoice, catalog};
+use crate::{Config, Error, catalog};
 
 const ROLE: &str = "gateway";
 const TICK: Duration = Duration::from_secs(1);
@@ -105,7 +105,9 @@ async fn take_over(
     let changes_path = node.config.data_dir.join(changes::FILE.0);
     let wishes = Wishes { config, changes: saved::load(&changes_path, changes::FILE.1)? };
     let maps = Maps::of(object)?;
-    let (hook, attachment) = prepare(object, wishes.config.hook, sides)?;
+    let (hook, attachment) = wishes.config.hook.settle([&sides.front, &sides.back], |hook| {
+        gateway::prepare(object, hook, &sides.front, &sides.back)
+    })?;
     let shared = Shared {
         seats: watch::Sender::new(kernel::read_seats(&maps)?),
         usages: watch::Sender::default(),
@@ -121,22 +123,6 @@ async fn take_over(
     shared.grant(&mut *shared.wishes.lock().await, wishes).await?;
     object.commit(attachment)?;
     Ok(shared)
-}
-
-fn prepare(object: &mut Object, choice: HookChoice, sides: &Sides) -> Result<(Hook, Attachment), Error> {
-    let mut on =
-        |hook| gateway::prepare(object, hook, &sides.front, &sides.back).map(|attachment| (hook, attachment));
-    Ok(match choice {
-        HookChoice::Xdp => on(Hook::Xdp)?,
-        // On a veth, XDP turns segmentation offload off, which costs far more than it saves.
-        HookChoice::Auto if !sides.front.is_virtual && !sides.back.is_virtual => {
-            on(Hook::Xdp).or_else(|error| {
-                tracing::info!("gateway: using TCX, since XDP failed: {error}");
-                on(Hook::Tcx)
-            })?
-        }
-        HookChoice::Auto | HookChoice::Tcx => on(Hook::Tcx)?,
-    })
 }
 
 impl Shared {

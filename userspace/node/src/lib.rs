@@ -2,6 +2,7 @@
 
 pub mod config;
 pub mod control;
+pub mod nft;
 mod node;
 mod role;
 mod secret;

@@ -4,9 +4,8 @@
 //! "protocol unreachable", or with ABORT if it has SCTP, and either ends the association. So the rules have to
 //! outlive the process, and are never removed.
 
-use std::io::{self, Write};
+use std::io;
 use std::net::SocketAddr;
-use std::process::{Command, Stdio};
 
 /// Tells our own ABORTs from the kernel's.
 pub const MARK: u32 = 0x5c7b_0000;
@@ -35,13 +34,5 @@ fn rules(listen: SocketAddr) -> String {
 }
 
 pub fn install(listen: SocketAddr) -> io::Result<()> {
-    let mut nft =
-        Command::new("nft").args(["-f", "-"]).stdin(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
-    let written = nft.stdin.take().map_or(Ok(()), |mut stdin| stdin.write_all(rules(listen).as_bytes()));
-    let output = nft.wait_with_output()?;
-    if output.status.success() {
-        written
-    } else {
-        Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim()))
-    }
+    holdline_node::nft::apply(&rules(listen))
 }

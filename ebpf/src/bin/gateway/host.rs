@@ -97,7 +97,7 @@ impl Host for Kernel {
 
     #[inline(always)]
     fn count(&self, reason: Reason) {
-        holdline_ebpf::count(&COUNTERS, reason);
+        holdline_ebpf::count(&COUNTERS, reason as u32);
     }
 
     #[inline(never)]

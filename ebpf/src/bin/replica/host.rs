@@ -131,6 +131,6 @@ impl Host for Kernel {
 
     #[inline(always)]
     fn count(&self, reason: Reason) {
-        holdline_ebpf::count(&COUNTERS, reason);
+        holdline_ebpf::count(&COUNTERS, reason as u32);
     }
 }
