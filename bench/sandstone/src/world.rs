@@ -64,6 +64,7 @@ struct Machine {
     /// While frozen, what it will find when it thaws.
     backlog: Option<Vec<Input>>,
     disk_fails: bool,
+    disk_hangs: bool,
     queued: Vec<Change>,
     syncing: Vec<Change>,
     wake_at: Duration,
@@ -126,6 +127,7 @@ impl World {
             side: 0,
             backlog: None,
             disk_fails: false,
+            disk_hangs: false,
             queued: Vec::new(),
             syncing: Vec::new(),
             wake_at: Duration::MAX,
@@ -210,6 +212,17 @@ impl World {
     /// Makes every write to a machine's disk fail, or work again.
     pub fn fail_disk(&mut self, index: usize, fails: bool) {
         self.machines[index].disk_fails = fails;
+    }
+
+    /// Makes a machine's disk start no more writes, or go on with them.
+    pub fn hang_disk(&mut self, index: usize, hangs: bool) {
+        self.machines[index].disk_hangs = hangs;
+        self.carry_out(index);
+    }
+
+    /// How many changes wait for a machine's disk.
+    pub fn disk_backlog(&self, index: usize) -> usize {
+        self.machines[index].queued.len()
     }
 
     /// Stops a machine's process. What is sent to it waits.
@@ -395,7 +408,7 @@ impl World {
             self.schedule(wake_at, index, Event::Wake);
         }
         let machine = &mut self.machines[index];
-        if machine.syncing.is_empty() && !machine.queued.is_empty() {
+        if machine.syncing.is_empty() && !machine.queued.is_empty() && !machine.disk_hangs {
             std::mem::swap(&mut machine.syncing, &mut machine.queued);
             let size =
                 |change: &Change| if let Change::Put(_, record) = change { record.size() as u64 } else { 0 };

@@ -63,7 +63,7 @@ mod tests {
 
     /// Test sets of TS 35.208 section 4.3; set 2 has the values of set 1. Each has K, RAND, SQN,
     /// AMF and OP, then OPc, f1, f2, f3, f4 and f5.
-    const SETS: [&str; 4] = [
+    const SETS: [&str; 5] = [
         "465b5ce8b199b49faa5f0a2ee238a6bc 23553cbe9637a89d218ae64dae47bf35 ff9bb4d0b607 b9b9
          cdc202d5123e20f62b6d676ac72cb318 cd63cb71954a9f4e48a5994e37a02baf 4a9ffac354dfafb3 a54211d5e3ba50bf
          b40ba9a3c58b2a05bbf0d987b21bf8cb f769bcd751044604127672711c6d3441 aa689c648370",
@@ -76,6 +76,9 @@ mod tests {
         "4ab1deb05ca6ceb051fc98e77d026a84 74b0cd6031a1c8339b2b6ce2b8c4a186 e880a1b580b6 9f07
          2d16c5cd1fdf6b22383584e3bef2a8d8 dcf07cbd51855290b92a07a9891e523e 49e785dd12626ef2 5860fc1bce351e7e
          7657766b373d1c2138f307e3de9242f9 1c42e960d89b8fa99f2744e0708ccb53 31e11a609118",
+        "6c38a116ac280c454f59332ee35c8c4f ee6466bc96202c5a557abbeff8babf63 414b98222181 4464
+         1ba00a1a7c6700ac8c3ff3e96ad08725 3803ef5363b947c6aaa225e58fae3934 078adfb488241a57 16c8233f05a0ac28
+         3f8c7587fe8e4b233af676aede30ba3b a7466cc1e6b2a1337d49d3b66e95d7b4 45b0f69ab06c",
     ];
 
     #[test]

@@ -19,3 +19,15 @@ mod subscriber;
 pub use config::Config;
 pub use provisioning::Provisioning;
 pub use server::{Hss, StartError, start};
+
+/// Runs the reader of sheets on any bytes, and panics at a fault. It is no part of the interface.
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    for row in sheet::decode(input, None)
+        .and_then(|text| sheet::read(&text))
+        .into_iter()
+        .flat_map(|sheet| sheet.rows)
+    {
+        assert!(row.form.parse().is_ok());
+    }
+}

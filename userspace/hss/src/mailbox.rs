@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::records::{self, RecordError, Records};
+use crate::records::{self, Records};
 use crate::subscriber::Mme;
 
 /// Beyond this, the oldest are dropped. With the longest names, a list stays below 1 MiB.
@@ -43,10 +43,38 @@ impl Cancellation {
         }
     }
 
-    /// Takes what waits for `peer`.
-    pub async fn collect(records: &Records, peer: &str) -> Result<Vec<Self>, RecordError> {
-        let mut waiting = records.update(&records::mailbox(peer), std::mem::take).await?;
-        waiting.retain(Self::is_current);
-        Ok(waiting)
+    /// Takes what waits for `peer`. A write in doubt may have emptied the list, so all that any
+    /// attempt saw is given, even if the last fails: a second cancellation does no harm.
+    pub async fn collect(records: &Records, peer: &str) -> Vec<Self> {
+        let mut taken = Vec::new();
+        if let Err(error) = records.update(&records::mailbox(peer), |waiting| take(waiting, &mut taken)).await
+        {
+            tracing::debug!(peer, %error, "cannot empty the list of cancellations");
+        }
+        taken
+    }
+}
+
+/// One attempt at emptying a list.
+fn take(waiting: &mut Vec<Cancellation>, taken: &mut Vec<Cancellation>) {
+    waiting.retain(|each| each.is_current() && !taken.contains(each));
+    taken.append(waiting);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_an_attempt_in_doubt_took_is_kept_once() {
+        let mme = Mme { host: "mme".into(), realm: "realm".into(), via: "mme".into() };
+        let [first, second] = ["1", "2"].map(|imsi| Cancellation::new(imsi, mme.clone(), 0));
+        let mut taken = Vec::new();
+        // The first attempt's write is lost, and the second's is stored.
+        for mut waiting in [vec![first.clone()], vec![first.clone(), second.clone()], Vec::new()] {
+            take(&mut waiting, &mut taken);
+            assert_eq!(waiting, []);
+        }
+        assert_eq!(taken, [first, second]);
     }
 }

@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::engine::{Change, Engine};
 use crate::net::{self, Links, Trouble};
 use crate::peer::{Action, Input, Operation, Outcome, Peer, Settings};
+use crate::waves::Waves;
 use crate::{Config, Error, Profile, Rings, Store, resp};
 
 const MAX_COMMANDS: usize = 4096;
@@ -23,6 +24,11 @@ const MAX_COMMANDS: usize = 4096;
 const MAX_INPUT_BATCHES: usize = 128;
 const MAX_BURST: usize = 1024;
 const MAX_DISK_BATCH_BYTES: usize = 8 << 20;
+/// A wave reaches a holder from several leaders in turn. While syncs average [`BUSY_BATCH`] changes,
+/// one with fewer than [`AMPLE_BATCH`] waits this long for more.
+const DISK_GATHER: Duration = Duration::from_micros(200);
+const BUSY_BATCH: f32 = 3.0;
+const AMPLE_BATCH: usize = 24;
 const DISK_IDLE: Duration = Duration::from_millis(250);
 const STOP_GRACE: Duration = Duration::from_secs(2);
 
@@ -84,6 +90,7 @@ pub(crate) fn spawn(setup: Setup) -> io::Result<(Store, Trouble)> {
                 links,
                 changes,
                 answers: FxHashMap::default(),
+                waves: Waves::new(),
                 next_request: since_1970.as_micros() as u64,
                 stopping: None,
             };
@@ -102,7 +109,9 @@ struct Driver {
     peer: Peer,
     links: Option<Links>,
     changes: blocking::Sender<Vec<Change>>,
-    answers: FxHashMap<u64, Answer>,
+    /// Who waits for each request, and whether it is a write.
+    answers: FxHashMap<u64, (Answer, bool)>,
+    waves: Waves<Input>,
     next_request: u64,
     stopping: Option<(oneshot::Sender<()>, Instant)>,
 }
@@ -120,7 +129,12 @@ impl Driver {
             .is_none_or(|(_, limit)| !self.answers.is_empty() && Instant::now() < *limit)
         {
             self.act();
-            let wake_at = self.started + self.peer.wake_at();
+            while let Some(wave) = self.waves.take(self.started.elapsed()) {
+                wave.into_iter().for_each(|write| self.handle(write));
+                self.act();
+            }
+            let wake_at =
+                self.started + self.peer.wake_at().min(self.waves.deadline().unwrap_or(Duration::MAX));
             if wake_at < timer.deadline() || timer.is_elapsed() {
                 timer.as_mut().reset(wake_at);
             }
@@ -149,8 +163,14 @@ impl Driver {
             Command::Request(_, answer) if self.stopping.is_some() => drop(answer.send(Err(Error::Stopped))),
             Command::Request(operation, answer) => {
                 self.next_request += 1;
-                self.answers.insert(self.next_request, answer);
-                self.handle(Input::Request(self.next_request, operation));
+                let (is_write, bytes) = (matches!(operation, Operation::Write(..)), operation.value_bytes());
+                self.answers.insert(self.next_request, (answer, is_write));
+                let request = Input::Request(self.next_request, operation);
+                if is_write {
+                    self.waves.add(request, bytes, self.started.elapsed())
+                } else {
+                    self.handle(request)
+                }
             }
             Command::Inspect(work) => {
                 // A peer that was frozen must find that out before it reports its state.
@@ -170,7 +190,11 @@ impl Driver {
                 }
                 Action::Persist(change) => changes.push(change),
                 Action::Answer(number, result) => {
-                    drop(self.answers.remove(&number).map(|answer| answer.send(result)))
+                    let Some((answer, is_write)) = self.answers.remove(&number) else { continue };
+                    if is_write {
+                        self.waves.finished(self.started.elapsed());
+                    }
+                    drop(answer.send(result));
                 }
             }
         }
@@ -187,6 +211,7 @@ fn write_changes(
     inputs: &mpsc::Sender<Vec<Input>>,
 ) {
     let size = |change: &Change| if let Change::Put(_, record) = change { record.size() } else { 0 };
+    let mut usual_batch = 0.0;
     loop {
         let mut changes = match queue.recv_timeout(DISK_IDLE) {
             Ok(changes) => changes,
@@ -197,6 +222,11 @@ fn write_changes(
             Err(blocking::RecvTimeoutError::Disconnected) => return,
         };
         changes.extend(queue.try_iter().flatten());
+        if usual_batch >= BUSY_BATCH && changes.len() < AMPLE_BATCH {
+            thread::sleep(DISK_GATHER);
+            changes.extend(queue.try_iter().flatten());
+        }
+        usual_batch += (changes.len().min(AMPLE_BATCH) as f32 - usual_batch) / 8.0;
         let mut bytes = 0;
         let fits = |before: &Change, _: &Change| {
             bytes += size(before);

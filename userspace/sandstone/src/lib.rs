@@ -22,6 +22,7 @@ mod role;
 mod store;
 mod table;
 mod verbs;
+mod waves;
 
 pub use cli::{StoreCommand, status_text};
 pub use config::{Config, EngineKind, Home};
@@ -33,3 +34,10 @@ pub use ring::{MAX_PEERS, Ring, Rings};
 pub use role::{Sandstone, StartError, start};
 pub use store::{Page, Store};
 pub use table::{Health, Life, Member, Table};
+
+/// Runs the readers of RESP and of backups on any bytes, and panics at a fault. It is no part of the interface.
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    resp::fuzz(input);
+    cli::fuzz(input);
+}

@@ -133,3 +133,29 @@ fn a_peer_that_missed_many_joins_finds_the_new_holders() {
     let read = cluster.run(7, (0..KEYS).find(moved).unwrap(), Kind::Get);
     assert!(read.result.is_ok() && read.violation.is_none() && read.latency < seconds(1), "{read:?}");
 }
+
+#[test]
+fn a_slot_that_returns_while_its_records_are_being_dropped_is_copied_again() {
+    let mut cluster = Cluster::boot(spec(&FIVE, 1), 4);
+    cluster.write_all(0);
+    (0..4).for_each(|machine| cluster.world.hang_disk(machine, true));
+    cluster.world.start(4);
+    cluster.world.run_for(seconds(10));
+    assert_eq!(cluster.world.operate(4, |peer| peer.leave()), Some(Ok(())));
+    cluster.world.run_for(seconds(2));
+    (0..4).for_each(|machine| cluster.world.hang_disk(machine, false));
+    cluster.world.run_for(Duration::from_millis(100));
+    (0..4).for_each(|machine| cluster.check_all(machine));
+    cluster.settle();
+    cluster.check_copies(0);
+}
+
+#[test]
+fn a_former_holder_gets_no_writes_once_it_knows_the_new_ring() {
+    let mut cluster = Cluster::boot(spec(&FIVE, 1), 4);
+    cluster.world.start(4);
+    cluster.world.run_for(seconds(1));
+    (0..KEYS).for_each(|key| cluster.history.issue(&mut cluster.world, 0, key, PUT));
+    cluster.world.run_for(seconds(1));
+    assert_eq!((0..5).map(|machine| cluster.world.engine(machine).live_keys()).sum::<u64>(), 3 * KEYS as u64);
+}

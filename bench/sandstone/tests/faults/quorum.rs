@@ -185,3 +185,39 @@ fn a_scan_lists_each_key_once_with_a_peer_dead_and_another_restoring() {
     expected.sort();
     assert_eq!(listed, expected);
 }
+
+#[test]
+fn a_leader_whose_disk_hangs_stops_queueing_for_it() {
+    let mut cluster = Cluster::boot(spec(&FIVE[..1], 1), 1);
+    cluster.world.hang_disk(0, true);
+    let put =
+        Operation::Write(cluster.history.key(0).clone(), Some(vec![0; 1 << 20].into()), Condition::Always);
+    for number in 0..300 {
+        cluster.world.request(0, (1 << 32) + number, put.clone());
+        cluster.world.run_for(Duration::from_millis(250));
+    }
+    assert!(cluster.world.disk_backlog(0) <= 128, "{} MiB wait", cluster.world.disk_backlog(0));
+    assert_eq!(cluster.world.answers().last().unwrap().2, Err(Error::Busy));
+    cluster.world.hang_disk(0, false);
+    cluster.world.run_for(seconds(2));
+    assert_eq!(cluster.run(0, 1, PUT).result, WRITTEN);
+}
+
+#[test]
+fn a_modify_shares_the_poll_of_an_add_and_still_needs_one_copy() {
+    let mut cluster = Cluster::five();
+    let holders = cluster.holders(0, 0);
+    let added = (1..KEYS).find(|&key| cluster.holders(0, key)[..2] == holders[..2]).unwrap();
+    assert_eq!(cluster.run(0, 0, PUT).result, WRITTEN);
+    let stored = |cluster: &Cluster| cluster.world.engine(holders[0]).get(cluster.history.key(0)).unwrap();
+    let before = stored(&cluster);
+    (0..5).filter(|&machine| machine != holders[0]).for_each(|machine| cluster.world.crash(machine));
+    [added, 0].into_iter().for_each(|key| cluster.history.issue(&mut cluster.world, holders[0], key, PUT));
+    cluster.world.run_for(Duration::from_millis(100));
+    assert_eq!(stored(&cluster), before);
+    cluster.world.run_for(seconds(5));
+    let mut results = Vec::new();
+    cluster.history.collect(&mut cluster.world, |write| results.push((write.key, write.result)));
+    results.sort_by_key(|&(key, _)| key);
+    assert_eq!(results, [(0, WRITTEN), (added, Err(Error::TooFewCopies { needed: 2, available: 1 }))]);
+}

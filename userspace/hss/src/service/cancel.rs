@@ -34,9 +34,7 @@ impl Service {
     pub async fn collect_cancellations(self: &Arc<Self>, connection: &Connection) {
         let remote = connection.remote();
         while remote.applications.contains(&s6a::APPLICATION) {
-            // If the store cannot be reached, they wait for the next round.
-            let waiting = Cancellation::collect(&self.records, &remote.identity.host).await;
-            for cancellation in waiting.unwrap_or_default() {
+            for cancellation in Cancellation::collect(&self.records, &remote.identity.host).await {
                 self.cancel(cancellation).await;
             }
             if tokio::time::timeout(COLLECT_INTERVAL, connection.closed()).await.is_ok() {

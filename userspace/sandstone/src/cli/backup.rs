@@ -99,17 +99,26 @@ pub(super) async fn restore(client: &Client, path: &Path, condition: Condition) 
     }
 }
 
-struct Reader<'a> {
-    file: BufReader<&'a File>,
+/// Panics if more is read from `input` than it holds.
+pub fn fuzz(input: &[u8]) {
+    let Ok(mut reader) = Reader::new(io::Cursor::new(input)) else { return };
+    assert!(
+        std::iter::from_fn(|| reader.next().ok()?).map(|item| item.value.0.len()).sum::<usize>()
+            < input.len()
+    );
+}
+
+struct Reader<Source> {
+    file: BufReader<Source>,
     hash: blake3::Hasher,
     ended: bool,
 }
 
-impl<'a> Reader<'a> {
-    fn new(mut file: &'a File) -> Result<Self, FileError> {
+impl<Source: Read + Seek> Reader<Source> {
+    fn new(mut file: Source) -> Result<Self, FileError> {
         file.rewind()?;
         let mut header = Vec::new();
-        file.take(HEADER.len() as u64).read_to_end(&mut header)?;
+        file.by_ref().take(HEADER.len() as u64).read_to_end(&mut header)?;
         match header {
             _ if header == HEADER => {
                 Ok(Self { file: BufReader::new(file), hash: blake3::Hasher::new(), ended: false })

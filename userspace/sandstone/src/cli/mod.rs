@@ -14,6 +14,8 @@ use holdline_node::control::Client;
 use holdline_node::{RoleError, table};
 use serde_json::{Value, from_value, json};
 
+pub(crate) use backup::fuzz;
+
 use crate::peer::State;
 use crate::role::Status;
 use crate::verbs::{Blob, Location, PeerRow};

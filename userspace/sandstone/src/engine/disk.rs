@@ -10,11 +10,12 @@ use std::ops::Bound;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Mutex, PoisonError, RwLock};
+use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
 
 use bytes::Bytes;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode};
 
+use super::stamps::RecentStamps;
 use super::{Change, Engine, Saved, digest_share};
 use crate::Error;
 use crate::layout::{Layout, Slot};
@@ -25,6 +26,7 @@ const FORMAT: &str = "holdline-sandstone 1";
 const MIB: u64 = 1 << 20;
 /// New data is refused while less than this, or than an eighth of a small file system, is free.
 const RESERVE_BYTES: u64 = 256 * MIB;
+const RECENT_STAMPS_BYTES: usize = 16 << 20;
 /// The index key of [`Saved`]. It sorts after every slot.
 const SAVED_KEY: [u8; 4] = [0xff; 4];
 
@@ -68,6 +70,7 @@ struct Open {
     database: Database,
     index: Keyspace,
     values: Keyspace,
+    recent: Mutex<RecentStamps>,
     digests: Vec<AtomicU64>,
     live_keys: AtomicU64,
     saved: Mutex<Option<Saved>>,
@@ -107,7 +110,7 @@ impl Disk {
     }
 
     fn refuse(&self, refusal: Option<Error>) {
-        *self.refusal.lock().unwrap_or_else(PoisonError::into_inner) = refusal;
+        *lock(&self.refusal) = refusal;
     }
 
     /// Fails unless `bytes` more fit, and refuses new data once the reserve would be touched. fjall
@@ -152,7 +155,7 @@ impl Open {
             KeyspaceCreateOptions::default().max_memtable_size(16 * MIB).with_kv_separation(Some(separation))
         })?;
         let digests: Vec<_> = (0..slots).map(|_| AtomicU64::new(0)).collect();
-        let mut live_keys = 0;
+        let (mut live_keys, mut recent) = (0, RecentStamps::new(RECENT_STAMPS_BYTES));
         for row in index.range(..SAVED_KEY) {
             let (slot, key, stamp) = decode_row(row)?;
             digests
@@ -160,15 +163,29 @@ impl Open {
                 .ok_or(Fault::Damaged)?
                 .fetch_xor(digest_share(&key, stamp.version), SeqCst);
             live_keys += u64::from(stamp.live);
+            if recent.is_complete() {
+                recent.set(key, stamp);
+            }
         }
         let saved = index.get(SAVED_KEY)?.map(|bytes| postcard::from_bytes(&bytes)).transpose();
         let saved = Mutex::new(saved.map_err(|_| Fault::Damaged)?);
         // What a killed process left in the page cache counts as durable from here on.
         database.persist(PersistMode::SyncAll)?;
-        Ok(Self { database, index, values, digests, live_keys: live_keys.into(), saved })
+        Ok(Self {
+            database,
+            index,
+            values,
+            recent: recent.into(),
+            digests,
+            live_keys: live_keys.into(),
+            saved,
+        })
     }
 
     fn stamp(&self, slot: Slot, key: &Key) -> Result<Stamp, Fault> {
+        if let Some(stamp) = lock(&self.recent).get(key) {
+            return Ok(stamp);
+        }
         self.index.get(index_key(slot, key))?.map_or(Ok(Stamp::default()), |bytes| decode_stamp(&bytes))
     }
 
@@ -221,13 +238,15 @@ impl Open {
             batch.insert(&self.index, SAVED_KEY, postcard::to_stdvec(saved).map_err(|_| Fault::Damaged)?);
         }
         batch.commit()?;
+        let mut recent = lock(&self.recent);
         for (key, Edit { slot, old, new, .. }) in edits {
+            recent.set(key.clone(), *new);
             let change = digest_share(key, old.version) ^ digest_share(key, new.version);
             self.digests.get(*slot as usize).ok_or(Fault::Damaged)?.fetch_xor(change, SeqCst);
             self.live_keys.fetch_add(u64::from(new.live).wrapping_sub(u64::from(old.live)), SeqCst);
         }
         if saved.is_some() {
-            *self.saved.lock().unwrap_or_else(PoisonError::into_inner) = saved.cloned();
+            *lock(&self.saved) = saved.cloned();
         }
         Ok(())
     }
@@ -266,7 +285,7 @@ impl Engine for Disk {
     }
 
     fn refusal(&self) -> Option<Error> {
-        self.refusal.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.refusal).clone()
     }
 
     fn get(&self, key: &Key) -> Result<Option<Entry>, Error> {
@@ -318,7 +337,7 @@ impl Engine for Disk {
     }
 
     fn saved(&self) -> Option<Saved> {
-        self.with(|open| Ok(open.saved.lock().unwrap_or_else(PoisonError::into_inner).clone())).ok()?
+        self.with(|open| Ok(lock(&open.saved).clone())).ok()?
     }
 }
 
@@ -345,6 +364,10 @@ fn write_format(directory: &Path, path: &Path, rules: &str) -> io::Result<()> {
     draft.persist(path)?.sync_all()?;
     let made = directory.ancestors().take(2).filter(|each| each.is_dir());
     made.into_iter().try_for_each(|each| File::open(each)?.sync_all())
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn value_key(key: &Key) -> Vec<u8> {

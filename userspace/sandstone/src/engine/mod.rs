@@ -2,6 +2,7 @@
 
 mod disk;
 mod memory;
+mod stamps;
 
 use std::ops::Bound;
 use std::sync::Arc;

@@ -76,6 +76,9 @@ impl Peer {
         let Some(watch) = self.detector.watches.get_mut(&from) else { return };
         if table == self.table.fingerprint() {
             watch.differs_since = None;
+            if self.previous.is_some() && !self.informed.contains(&from) {
+                self.informed.push(from);
+            }
         } else if self.now >= *watch.differs_since.get_or_insert(self.now) + self.settings.fail_after {
             watch.differs_since = None;
             self.exchange_tables(from);

@@ -59,7 +59,7 @@ impl Operation {
         }
     }
 
-    fn value_bytes(&self) -> usize {
+    pub(crate) fn value_bytes(&self) -> usize {
         if let Self::Write(_, Some(value), _) = self { value.len() } else { 0 }
     }
 }

@@ -338,6 +338,7 @@ impl Peer {
             // In a run of changes, the ring that was last stable is the one with the data.
             let kept = self.previous.take().map_or_else(|| old.clone(), |(ring, _)| ring);
             self.previous = Some((kept, self.now + 3 * self.settings.fail_after));
+            self.informed.clear();
             self.adopt_ring(Some(&old));
             self.save();
         }

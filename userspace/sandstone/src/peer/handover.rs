@@ -57,7 +57,11 @@ impl Peer {
     }
 
     pub(super) fn handover_heartbeat(&mut self) {
-        if !self.joined || self.previous.is_some() || self.now < self.surplus.next_round {
+        if !self.joined
+            || self.previous.is_some()
+            || self.now < self.surplus.next_round
+            || self.staging.is_dropping()
+        {
             return;
         }
         self.surplus.next_round = self.now + self.settings.fail_after / 2;
@@ -75,7 +79,7 @@ impl Peer {
             }
             lacking.into_iter().for_each(|peer| offers.entry(peer).or_default().push(slot));
         }
-        drops.into_iter().for_each(|change| self.persist(change, Waiter::Nobody));
+        drops.into_iter().for_each(|change| self.persist(change, Waiter::Drop));
         offers.retain(|&peer, _| self.table.is_up(peer));
         offers.into_iter().for_each(|(peer, slots)| self.send(peer, Transfer::Offer(slots)));
         if self.life.health() == Health::Leaving && ring.ids().is_empty() {

@@ -12,7 +12,7 @@ use crate::layout::{PeerId, Profile, Slot};
 use crate::message::{Attempt, Replication, Reply, Response, Vote};
 use crate::record::{Key, Record, Stamp};
 
-/// Beyond this, commits from others are dropped, to be sent again.
+/// Beyond this, no write is led, and commits from others are dropped, to be sent again.
 const MAX_STAGED_BYTES: usize = 128 << 20;
 const CHANGE_OVERHEAD_BYTES: usize = 256;
 
@@ -23,6 +23,7 @@ pub(super) struct Staging {
     /// For each key in the queue, its newest stamp and how many of its records are there.
     newest: FxHashMap<Key, (Stamp, usize)>,
     bytes: usize,
+    drops: usize,
 }
 
 struct Staged {
@@ -36,7 +37,7 @@ pub(super) enum Waiter {
     Leader { leader: Arc<Profile>, write: u64, targets: Vec<PeerId> },
     Pull { source: PeerId, question: u64 },
     Save,
-    Nobody,
+    Drop,
 }
 
 impl Peer {
@@ -72,7 +73,7 @@ impl Peer {
         record: Record,
         targets: Vec<PeerId>,
     ) {
-        if self.staging.bytes < MAX_STAGED_BYTES || from.id == self.me.id {
+        if !self.staging.is_full() || from.id == self.me.id {
             let slot = self.layout().slot_of(&record.key.name);
             self.persist(Change::Put(slot, record), Waiter::Leader { leader: from.clone(), write, targets });
         }
@@ -92,6 +93,7 @@ impl Peer {
             staged.record = Some((*slot, record.key.clone()));
             staged.bytes += record.size();
         }
+        self.staging.drops += usize::from(matches!(staged.waiter, Waiter::Drop));
         self.staging.bytes += staged.bytes;
         self.staging.queue.push_back(staged);
         self.actions.push(Action::Persist(change));
@@ -119,6 +121,7 @@ impl Peer {
                 }
                 (Waiter::Pull { source, question }, _) => self.pulled(source, question, result.is_ok()),
                 (Waiter::Save, _) => self.holdings.unsaved |= result.is_err(),
+                (Waiter::Drop, _) => self.staging.drops -= 1,
                 _ => {}
             }
         }
@@ -126,6 +129,15 @@ impl Peer {
 }
 
 impl Staging {
+    pub fn is_full(&self) -> bool {
+        self.bytes >= MAX_STAGED_BYTES
+    }
+
+    /// Whether the engine still shows records that it is about to lose.
+    pub fn is_dropping(&self) -> bool {
+        self.drops > 0
+    }
+
     fn unstage(&mut self, key: &Key) {
         match self.newest.get_mut(key) {
             Some((_, count)) if *count > 1 => *count -= 1,

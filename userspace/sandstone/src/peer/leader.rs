@@ -21,6 +21,7 @@ use crate::table::Member;
 const MAX_WRITES: usize = 16_384;
 const MAX_WRITE_BYTES: usize = 64 << 20;
 const MAX_LEAD_MICROS: u64 = 10_000;
+const POLL_COMPANY: Duration = Duration::from_millis(10);
 const COPIES_TO_DELETE: usize = 3;
 const COPIES_TO_ADD: usize = 2;
 const COPIES_TO_MODIFY: usize = 1;
@@ -33,6 +34,8 @@ pub(super) struct Leader {
     admitted: (usize, usize),
     /// Peers that last said they are short of space. Every put polls them.
     full: FxHashSet<PeerId>,
+    /// Until when modifies poll a peer of this region, because adds or deletes are polling it.
+    polled_until: FxHashMap<PeerId, Duration>,
 }
 
 /// The writes to one key.
@@ -68,14 +71,19 @@ enum Step {
 /// What a poll has shown so far.
 enum Decision {
     Wait(Vec<PeerId>),
-    Commit { after: Version, needed: usize },
+    /// It could commit now, but joins the polls of other writes, to share their packets and syncs.
+    Accompany(PeerId),
+    Commit {
+        after: Version,
+        needed: usize,
+    },
     Stop(Reply),
 }
 
 impl Leader {
     pub fn new(first_number: u64) -> Self {
-        let (active, lines, full) = Default::default();
-        Self { next_number: first_number, active, lines, admitted: (0, 0), full }
+        let (active, lines, full, polled_until) = Default::default();
+        Self { next_number: first_number, active, lines, admitted: (0, 0), full, polled_until }
     }
 
     pub fn any(&self) -> bool {
@@ -206,7 +214,15 @@ impl Peer {
         let active = self.leader.active.get(&number)?;
         let reply = match &active.step {
             Step::Poll(votes) => match self.decide(&active.job, votes) {
-                Decision::Wait(voters) => return self.poll(number, voters).and(None),
+                Decision::Wait(voters) => {
+                    for &voter in &voters {
+                        if self.layout().region_of(voter) == self.region() {
+                            self.leader.polled_until.insert(voter, self.now + POLL_COMPANY);
+                        }
+                    }
+                    return self.poll(number, voters).and(None);
+                }
+                Decision::Accompany(voter) => return self.poll(number, vec![voter]).and(None),
                 Decision::Commit { after, needed } => match self.commit(number, after, needed) {
                     None => Reply::Again,
                     key => return key,
@@ -214,7 +230,7 @@ impl Peer {
                 Decision::Stop(reply) => reply,
             },
             Step::Commit { .. } => {
-                self.send_commits(number, self.involved(active.job.slot));
+                self.send_commits(number, self.commit_targets(active.job.slot));
                 self.outcome(self.leader.active.get(&number)?)?
             }
         };
@@ -276,7 +292,12 @@ impl Peer {
             let (needed, available) = (needed as u8, available as u8);
             return Decision::Stop(Reply::Failed(Error::TooFewCopies { needed, available }));
         }
+        if self.staging.is_full() {
+            return Decision::Stop(Reply::Failed(Error::Busy));
+        }
         let mut voters: Vec<_> = holders.clone().take(needed).skip(1).collect();
+        let is_polled = |peer: &PeerId| self.leader.polled_until.get(peer).is_some_and(|&end| self.now < end);
+        let companion = holders.clone().nth(1).filter(|peer| needed == 1 && is_polled(peer));
         // A delete makes room, so it may use a full disk's reserve.
         if write.value.is_some() {
             let refusal = holders.clone().find_map(|peer| vote_of(peer)?.refusal.clone());
@@ -286,8 +307,11 @@ impl Peer {
             voters.extend(holders.skip(needed).filter(|peer| self.leader.full.contains(peer)));
         }
         match unheard(&voters) {
-            missing if missing.is_empty() => Decision::Commit { after: stamp.version, needed },
-            missing => Decision::Wait(missing),
+            missing if !missing.is_empty() => Decision::Wait(missing),
+            _ => match companion.filter(|&peer| vote_of(peer).is_none()) {
+                Some(peer) => Decision::Accompany(peer),
+                None => Decision::Commit { after: stamp.version, needed },
+            },
         }
     }
 
@@ -319,7 +343,7 @@ impl Peer {
             (active.job.slot, Record { key: key.clone(), version, value: active.job.write.value.clone() });
         self.leader.lines.get_mut(&key)?.newest = Some(record.stamp());
         active.step = Step::Commit { record, needed, copies: Vec::new() };
-        self.send_commits(number, self.involved(slot));
+        self.send_commits(number, self.commit_targets(slot));
         Some(key)
     }
 

@@ -148,6 +148,8 @@ pub struct Peer {
     joined: bool,
     /// The ring before a recent change, and until when its holders are still written to.
     previous: Option<(Arc<Ring>, Duration)>,
+    /// While there is a `previous`, the peers that have been seen to know the new ring.
+    informed: Vec<PeerId>,
     now: Duration,
     /// Added to `now`, gives the hybrid clock. It only grows, to keep up with the fastest peer.
     clock_offset_micros: u64,
@@ -242,6 +244,7 @@ impl Peer {
             table,
             joined: false,
             previous: None,
+            informed: Vec::new(),
             now,
             clock_offset_micros: since_1970.saturating_sub(now).as_micros() as u64,
             next_heartbeat: now,
@@ -417,6 +420,13 @@ impl Peer {
                 peers.push(former);
             }
         }
+        peers
+    }
+
+    /// Those involved, less the former holders that know it and so answer no reads.
+    fn commit_targets(&self, slot: Slot) -> Vec<PeerId> {
+        let mut peers = self.involved(slot);
+        peers.retain(|&peer| !self.informed.contains(&peer) || self.table.ring().holds(peer, slot));
         peers
     }
 

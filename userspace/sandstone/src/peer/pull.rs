@@ -233,6 +233,8 @@ impl Peer {
                     self.exchange_tables(source);
                 }
             }
+            // A slot that has come back must not pass for restored by records that are about to go.
+            (Finding::Digests(_), _) if self.staging.is_dropping() => waiting.resend_at = self.now,
             (Finding::Digests(digests), Question::Digests { slots, .. }) if digests.len() == slots.len() => {
                 let compared = slots.iter().zip(digests).map(|(&slot, (digest, standing))| Compared {
                     slot,

@@ -14,12 +14,13 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use crate::store::Ticket;
 use crate::{Error, Store};
 use commands::{Session, Simple};
 use frame::Frame;
+pub(crate) use parse::fuzz;
 use parse::{Parsed, Parser};
 
 const MAX_CLIENTS: usize = 1024;
@@ -96,6 +97,8 @@ struct Connection<'a> {
     server: &'a Server,
     stream: TcpStream,
     session: Session,
+    /// When the connection ends if it has not authenticated.
+    auth_deadline: Instant,
     input: BytesMut,
     output: Vec<u8>,
     in_flight: Vec<(Bytes, Simple, Ticket)>,
@@ -104,12 +107,21 @@ struct Connection<'a> {
 impl<'a> Connection<'a> {
     fn new(server: &'a Server, stream: TcpStream, id: u64) -> Self {
         let session = Session { id, authenticated: server.password.get().is_none(), ..Session::default() };
-        Self { server, stream, session, input: BytesMut::new(), output: Vec::new(), in_flight: Vec::new() }
+        let (input, output, in_flight) = Default::default();
+        Self {
+            server,
+            stream,
+            session,
+            auth_deadline: Instant::now() + AUTH_TIMEOUT,
+            input,
+            output,
+            in_flight,
+        }
     }
 
     async fn run(mut self) -> io::Result<()> {
         self.stream.set_nodelay(true)?;
-        let (mut parser, auth_deadline) = (Parser::default(), Instant::now() + AUTH_TIMEOUT);
+        let mut parser = Parser::default();
         while !self.session.closing {
             match parser.next(&mut self.input) {
                 Ok(Some(Parsed::Command(words))) => self.execute(&words).await?,
@@ -125,12 +137,11 @@ impl<'a> Connection<'a> {
                     }
                     self.input.reserve(READ_BYTES);
                     let read = self.stream.read_buf(&mut self.input);
-                    if if self.session.authenticated {
-                        read.await?
-                    } else {
-                        timeout_at(auth_deadline, read).await??
-                    } == 0
-                    {
+                    let count = match self.session.authenticated {
+                        true => read.await?,
+                        false => timeout_at(self.auth_deadline, read).await??,
+                    };
+                    if count == 0 {
                         return Ok(());
                     }
                 }
@@ -198,6 +209,10 @@ impl<'a> Connection<'a> {
         while !unsent.is_empty() {
             tokio::select! {
                 biased;
+                // Or clients with no password could take every place, by never reading their errors.
+                () = sleep_until(self.auth_deadline), if !self.session.authenticated => {
+                    return Err(io::ErrorKind::TimedOut.into());
+                }
                 written = writer.write(unsent) => unsent = &unsent[written?..],
                 read = reader.read_buf(&mut self.input), if open => {
                     open = read? > 0 && self.input.len() < MAX_BACKLOG_BYTES;
@@ -208,5 +223,25 @@ impl<'a> Connection<'a> {
         self.output.clear();
         self.output.shrink_to(2 * FLUSH_BYTES);
         Ok(self.input.len() - before)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_client_that_neither_authenticates_nor_reads_is_dropped() {
+        let (password, cursors, presence): (Password, _, _) = Default::default();
+        password.set(Some("sesame".into()));
+        let server = Server { store: Store::in_memory(), password, cursors, presence };
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let _client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let mut connection = Connection::new(&server, listener.accept().await.unwrap().0, 1);
+        // Their errors are more than the sockets hold.
+        connection.input.extend_from_slice(&b"PING\n".repeat(1 << 20));
+        connection.auth_deadline = Instant::now() + Duration::from_millis(500);
+        let ended = timeout(AUTH_TIMEOUT, connection.run()).await.expect("the connection to end");
+        assert_eq!(ended.unwrap_err().kind(), io::ErrorKind::TimedOut);
     }
 }

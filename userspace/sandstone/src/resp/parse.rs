@@ -169,26 +169,31 @@ fn unescape(escaped: &[u8]) -> Option<(Option<u8>, usize)> {
     })
 }
 
+fn parse(stream: &[u8], piece: usize) -> (Vec<Parsed>, Option<Malformed>) {
+    let (mut parser, mut input, mut parsed) = (Parser::default(), BytesMut::new(), Vec::new());
+    for piece in stream.chunks(piece) {
+        input.extend_from_slice(piece);
+        loop {
+            match parser.next(&mut input) {
+                Ok(Some(each)) => parsed.push(each),
+                Ok(None) => break,
+                Err(error) => return (parsed, Some(error)),
+            }
+        }
+    }
+    (parsed, None)
+}
+
+/// Panics if the pieces in which `stream` comes change what is read before the first error.
+pub fn fuzz(stream: &[u8]) {
+    assert_eq!(parse(stream, 3).0, parse(stream, usize::MAX).0);
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
 
     use super::*;
-
-    fn parse(stream: &[u8], piece: usize) -> (Vec<Parsed>, Option<Malformed>) {
-        let (mut parser, mut input, mut parsed) = (Parser::default(), BytesMut::new(), Vec::new());
-        for piece in stream.chunks(piece) {
-            input.extend_from_slice(piece);
-            loop {
-                match parser.next(&mut input) {
-                    Ok(Some(each)) => parsed.push(each),
-                    Ok(None) => break,
-                    Err(error) => return (parsed, Some(error)),
-                }
-            }
-        }
-        (parsed, None)
-    }
 
     fn command(words: &[&'static str]) -> Parsed {
         Parsed::Command(words.iter().map(|&word| word.into()).collect())
