@@ -7,12 +7,14 @@
 mod carrier;
 mod skb;
 mod store;
+mod tap;
 mod xdp;
 
 use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
 use aya_ebpf::maps::PerCpuArray;
 pub use skb::{NEXT, PACKET_HOST, Skb};
 pub use store::{Locks, Shelves};
+pub use tap::Tapped;
 pub use xdp::XdpFrame;
 
 /// The kernel's monotonic time.

@@ -6,8 +6,9 @@ mod heart;
 mod host;
 mod poker;
 mod role;
+pub mod shims;
 mod socket;
 pub mod status;
 
 pub use config::Config;
-pub use role::{Replica, start, undo};
+pub use role::{ROLE, Replica, start, undo};

@@ -19,10 +19,12 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::host::{self, Host};
 use crate::poker::{Occasion, Poker, Trigger};
+use crate::shims::{self, FELLOWS_VERB, POKE_VERB, REPORT_VERB, Reports, Surroundings};
 use crate::status::{GatewayStatus, Status};
 use crate::{Config, heart, socket};
 
-const ROLE: &str = "replica";
+/// The name of the role, of its table and of its pins.
+pub const ROLE: &str = "replica";
 const SEQUENCE_KEY_LABEL: &str = "initial sequence numbers";
 
 /// How often to see whether a heartbeat's answer has announced a new list.
@@ -36,6 +38,7 @@ pub struct Replica {
     shared: Arc<Shared>,
     poker: Poker,
     capacity: u32,
+    shims: Reports,
     contact: Mutex<Option<Contact>>,
 }
 
@@ -72,7 +75,13 @@ pub async fn start(node: &Node, config: Config) -> Result<Replica, Error> {
         Ok((shared, poker, contact)) => {
             let verb = if adopting { "took over the pinned programs" } else { "attached" };
             tracing::info!("replica: {verb} on {}", interface.name);
-            Ok(Replica { shared, poker, capacity, contact: Mutex::new(Some(contact)) })
+            Ok(Replica {
+                shared,
+                poker,
+                capacity,
+                shims: Reports::default(),
+                contact: Mutex::new(Some(contact)),
+            })
         }
         Err(error) => {
             object.abandon();
@@ -263,7 +272,26 @@ impl Replica {
             connections,
             max_connections: self.capacity,
             counters: self.shared.maps.counters.all(),
+            shims: self.shims.with(None),
         })
+    }
+
+    async fn answer_shim(&self, verb: &str, args: Value) -> Reply {
+        if verb == POKE_VERB {
+            self.poker.trigger.pull(Occasion::Everything);
+        }
+        let contact = self.contact.lock().await;
+        let Contact { config, heart, .. } = contact.as_ref().ok_or("stopping")?;
+        if verb == FELLOWS_VERB {
+            let (config, service) = (config.clone(), serde_json::from_value(args)?);
+            drop(contact);
+            return Ok(json!(shims::fellows(&config, &self.shared.catalog_key, service).await?));
+        }
+        self.shims.with(serde_json::from_value(args)?);
+        Ok(json!(Surroundings {
+            services: host::services(&self.shared.maps)?.into_iter().collect(),
+            is_heard: heart.vitals.contacts.iter().any(|each| each.answering.load(Relaxed)),
+        }))
     }
 }
 
@@ -278,8 +306,14 @@ impl Role for Replica {
         })
     }
 
-    fn request<'a>(&'a self, _: &'a str, _: Value) -> BoxFuture<'a, Option<Reply>> {
-        Box::pin(async { None })
+    fn request<'a>(&'a self, verb: &'a str, args: Value) -> BoxFuture<'a, Option<Reply>> {
+        Box::pin(async move {
+            if [FELLOWS_VERB, POKE_VERB, REPORT_VERB].contains(&verb) {
+                Some(self.answer_shim(verb, args).await)
+            } else {
+                None
+            }
+        })
     }
 
     fn reload(&self, table: Table) -> BoxFuture<'_, Result<(), RoleError>> {

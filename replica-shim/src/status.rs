@@ -8,6 +8,8 @@ use holdline_node::table;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::shims::ShimStatus;
+
 /// What `status --json` has under `replica`.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Status {
@@ -23,6 +25,9 @@ pub struct Status {
     pub max_connections: u32,
     /// Counts by reason, under `passed`, `handled`, `dropped` and `events`.
     pub counters: BTreeMap<String, BTreeMap<String, u64>>,
+    /// The servers that `holdline exec` runs.
+    #[serde(default)]
+    pub shims: Vec<ShimStatus>,
 }
 
 /// One gateway, as the replica sees it.
@@ -46,8 +51,18 @@ pub fn text(status: &Value) -> String {
     } else {
         ""
     };
+    let shims = replica.shims.iter().map(|shim| {
+        let members: Vec<_> = shim.members.iter().map(IpAddr::to_string).collect();
+        let (connections, divergences) = (shim.connections.to_string(), shim.divergences.to_string());
+        [shim.server.clone(), shim.state.clone(), connections, divergences, members.join(" ")]
+    });
+    let shims = if replica.shims.is_empty() {
+        String::new()
+    } else {
+        table::render(&["SERVER", "STATE", "CONNECTIONS", "DIVERGENCES", "MEMBERS"], shims)
+    };
     format!(
-        "replica: on {}, serving {}, {} of {} connections\n{}{hint}{}",
+        "replica: on {}, serving {}, {} of {} connections\n{}{hint}{shims}{}",
         replica.interface,
         if services.is_empty() { "nothing".into() } else { services.join(", ") },
         replica.connections,

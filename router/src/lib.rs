@@ -20,6 +20,7 @@ mod seq;
 mod set;
 pub mod steer;
 pub mod table;
+pub mod tap;
 mod time;
 pub mod tunnel;
 pub mod wire;
@@ -40,6 +41,18 @@ pub const WINDOW_SHIFT: u8 = 8;
 
 /// How far behind the newest acknowledgment a genuine segment can lie: two full windows.
 pub(crate) const HORIZON_BYTES: u32 = 2 << (16 + WINDOW_SHIFT);
+
+/// The low bits of a term count takeovers, and the rest count joins.
+const TAKEOVER_BITS: u32 = 20;
+
+/// How many replicas had joined a connection by this term. Views of different line-ups cannot be compared.
+fn lineup(term: u32) -> u32 {
+    term >> TAKEOVER_BITS
+}
+
+fn first_term_of(lineup: u32) -> Option<u32> {
+    lineup.checked_mul(1 << TAKEOVER_BITS)
+}
 
 /// A key for SipHash, derived from the node secret.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

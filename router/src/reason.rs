@@ -122,6 +122,7 @@ reasons! {
         RewriteFailed "rewrite_failed" "The kernel could not resize, rewrite or copy it.",
         ForgedHeartbeat "forged_heartbeat" "A heartbeat with a wrong signature or sender.",
         StaleHeartbeat "stale_heartbeat" "A replayed heartbeat, or a replica's first; answered with the count.",
+        Paused "paused" "For a service that stands still while a replica joins its connections.",
         UnknownPeer "unknown_peer" "A heartbeat from a sender that no service or pool lists.",
     }
     Event {

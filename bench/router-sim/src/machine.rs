@@ -166,8 +166,8 @@ impl replica::Host for Replica {
         Some(&self.role.settings)
     }
 
-    fn serves(&self, listen: &Endpoint) -> bool {
-        *listen == self.role.listen
+    fn service(&self, listen: &Endpoint) -> Option<u64> {
+        (*listen == self.role.listen).then_some(0)
     }
 
     fn socket(&self, _: &FlowKey) -> Socket {

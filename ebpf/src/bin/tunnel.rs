@@ -10,7 +10,8 @@ use aya_ebpf::helpers::generated::{
 use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use holdline_ebpf::{NEXT, PACKET_HOST, Skb, XdpFrame};
+use holdline_ebpf::{NEXT, PACKET_HOST, Skb, Tapped, XdpFrame};
+use holdline_router::tap::{NO_REASON, Stage};
 use holdline_router::tunnel::{self, Fate, Host, Limiter, Settings, Tunnel, Usage, Verdict};
 
 #[map]
@@ -63,10 +64,34 @@ impl Host for Kernel {
     }
 }
 
+/// The places of a capture.
+const ACCESS: u8 = 0;
+const NETWORK: u8 = 1;
+const DEVICE: u8 = 2;
+
 #[inline(always)]
-fn on_tcx(context: &TcContext, handle: impl FnOnce(&Kernel, &mut Skb, &Settings) -> Verdict) -> i32 {
+fn tapped<F: Tapped>(mut frame: F, arrived_on: u8, handle: impl FnOnce(&mut F) -> Verdict) -> Verdict {
+    frame.tap(arrived_on, Stage::Before, NO_REASON);
+    let verdict = handle(&mut frame);
+    let (place, stage) = match verdict {
+        Verdict::Pass => (arrived_on, Stage::Passed),
+        Verdict::Drop => (arrived_on, Stage::Dropped),
+        Verdict::ToAccess => (ACCESS, Stage::After),
+        Verdict::ToNetwork => (NETWORK, Stage::After),
+        Verdict::ToDevice | Verdict::ToHost => (DEVICE, Stage::After),
+    };
+    frame.tap(place, stage, NO_REASON);
+    verdict
+}
+
+#[inline(always)]
+fn on_tcx(
+    context: &TcContext,
+    place: u8,
+    handle: impl FnOnce(&Kernel, &mut Skb, &Settings) -> Verdict,
+) -> i32 {
     let Some(settings) = SETTINGS.get(0) else { return NEXT };
-    match handle(&Kernel, &mut Skb::new(context), settings) {
+    match tapped(Skb::new(context), place, |frame| handle(&Kernel, frame, settings)) {
         Verdict::Pass => NEXT,
         Verdict::Drop => TC_ACT_SHOT,
         Verdict::ToDevice => Skb::redirect(settings.device_ifindex),
@@ -81,9 +106,13 @@ fn on_tcx(context: &TcContext, handle: impl FnOnce(&Kernel, &mut Skb, &Settings)
 }
 
 #[inline(always)]
-fn on_xdp(context: &XdpContext, handle: impl FnOnce(&Kernel, &mut XdpFrame, &Settings) -> Verdict) -> u32 {
+fn on_xdp(
+    context: &XdpContext,
+    place: u8,
+    handle: impl FnOnce(&Kernel, &mut XdpFrame, &Settings) -> Verdict,
+) -> u32 {
     let Some(settings) = SETTINGS.get(0) else { return xdp_action::XDP_PASS };
-    let ifindex = match handle(&Kernel, &mut XdpFrame::new(context), settings) {
+    let ifindex = match tapped(XdpFrame::new(context), place, |frame| handle(&Kernel, frame, settings)) {
         Verdict::Pass | Verdict::ToDevice | Verdict::ToHost => return xdp_action::XDP_PASS,
         Verdict::Drop => return xdp_action::XDP_DROP,
         Verdict::ToNetwork => settings.network_ifindex,
@@ -95,17 +124,17 @@ fn on_xdp(context: &XdpContext, handle: impl FnOnce(&Kernel, &mut XdpFrame, &Set
 
 #[classifier]
 fn tcx_access(context: TcContext) -> i32 {
-    on_tcx(&context, tunnel::on_access)
+    on_tcx(&context, ACCESS, tunnel::on_access)
 }
 
 #[classifier]
 fn tcx_network(context: TcContext) -> i32 {
-    on_tcx(&context, tunnel::on_network)
+    on_tcx(&context, NETWORK, tunnel::on_network)
 }
 
 #[classifier]
 fn tcx_device(context: TcContext) -> i32 {
-    on_tcx(&context, |host, frame, settings| {
+    on_tcx(&context, DEVICE, |host, frame, settings| {
         let verdict = tunnel::on_device(host, frame, settings);
         if verdict == Verdict::ToAccess {
             // Here it counts as another host's, and `lo` would keep that mark on it.
@@ -118,10 +147,10 @@ fn tcx_device(context: TcContext) -> i32 {
 
 #[xdp]
 fn xdp_access(context: XdpContext) -> u32 {
-    on_xdp(&context, tunnel::on_access)
+    on_xdp(&context, ACCESS, tunnel::on_access)
 }
 
 #[xdp]
 fn xdp_network(context: XdpContext) -> u32 {
-    on_xdp(&context, tunnel::on_network)
+    on_xdp(&context, NETWORK, tunnel::on_network)
 }

@@ -7,7 +7,7 @@
 use super::decision::{Decision, Event, Stage};
 use super::flow::{Flow, Member, Phase, Seating};
 use crate::wire::{Facts, Flags, NoteKind, Sack, Tag};
-use crate::{HORIZON_BYTES, Reason, Seq, Set};
+use crate::{HORIZON_BYTES, Reason, Seq, Set, lineup};
 
 /// The least time between queries that replicas' own packets cause.
 const QUERY_GAP_MS: u32 = 5;
@@ -56,7 +56,8 @@ impl Flow {
             NoteKind::Gone => {
                 self.answered_seats.put(event.seat, true);
                 // One that has left the connection still knows who had been evicted by then.
-                if self.proven && !note.says(Facts::UNKNOWN) && note.isn == self.isn {
+                let is_current = note.isn == self.isn && lineup(note.term) >= lineup(self.term);
+                if self.proven && !note.says(Facts::UNKNOWN) && is_current {
                     self.members &= event.segment.tag.members();
                 }
             }
@@ -85,7 +86,8 @@ impl Flow {
         self.query_missing(event, out);
     }
 
-    /// Adds a report to the record. `false` means that it is about an older connection on the same ports.
+    /// Adds a report to the record. `false` means that it is about an older connection on the same ports,
+    /// or from a replica that has missed a join.
     #[inline(never)]
     fn take_report(&mut self, event: &Event, out: &mut Decision) -> bool {
         let (report, note) = (&event.segment, &event.segment.note);
@@ -95,6 +97,10 @@ impl Flow {
         if is_other && (!proven || (self.proven && self.client.heard_at.since(heard_at) > 0)) {
             return false;
         }
+        if !is_other && lineup(note.term) < lineup(self.term) {
+            return false;
+        }
+        let is_other = is_other || (!self.reported.is_empty() && lineup(note.term) > lineup(self.term));
         // Answers from before this handshake was over may be stale, so those replicas are asked again.
         if is_other || (proven && !self.proven && self.answered_seats != Set::only(event.seat)) {
             self.restart(Phase::Learning, event);

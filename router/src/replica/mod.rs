@@ -7,10 +7,12 @@
 mod connection;
 mod decision;
 mod inbound;
+mod joining;
 mod outbound;
 
 pub use connection::{Connection, Phase};
 use decision::{Decision, Event, Route};
+pub use joining::Seat;
 
 use crate::table::{self, FlowKey, Store, Visit};
 use crate::wire::{Endpoint, Flags, Frame, NoteKind, Packet, Transport};
@@ -50,8 +52,8 @@ pub enum Socket {
 pub trait Host: Store<Connection> {
     /// The replica's settings.
     fn settings(&self) -> Option<&Settings>;
-    /// Whether this host is a replica of the service at `listen`; with port 0, of any at that address.
-    fn serves(&self, listen: &Endpoint) -> bool;
+    /// If this host is a replica of the service at `listen`, the time until which that is paused, or zero.
+    fn service(&self, listen: &Endpoint) -> Option<u64>;
     /// Looks the connection up in the local stack.
     fn socket(&self, flow: &FlowKey) -> Socket;
     /// Whether a server listens for the connection's service.
@@ -121,6 +123,7 @@ pub struct Work {
     event: Event,
     decision: Decision,
     origin: Origin,
+    paused_until_ms: u64,
     seed_input: [u64; 6],
     spare: Connection,
 }
@@ -176,11 +179,16 @@ fn is_ours(host: &impl Host, frame: &impl Frame, work: &mut Work) -> bool {
         Transport::TooBig | Transport::Udp | Transport::Other => return false,
     }
     work.packet.key(!work.origin.outbound, &mut work.key);
-    host.serves(&work.key.service)
+    let Some(paused_until_ms) = host.service(&work.key.service) else { return false };
+    work.paused_until_ms = paused_until_ms;
+    true
 }
 
 #[inline(never)]
 fn prepare(host: &impl Host, frame: &impl Frame, work: &mut Work) -> Result<(), Reason> {
+    if work.paused_until_ms != 0 && host.kernel_ms() < work.paused_until_ms {
+        return Err(Reason::Paused);
+    }
     let event = &mut work.event;
     if work.packet.transport == Transport::TooBig {
         event.segment.start(Flags::empty(), work.packet.quoted_seq(), work.packet.quoted_seq());

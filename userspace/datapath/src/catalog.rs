@@ -2,7 +2,7 @@
 //!
 //! A datagram is `HLC`, the format's version, a keyed BLAKE3 hash of the rest, and one JSON message.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
@@ -39,6 +39,15 @@ pub struct Usage {
     pub busy: Vec<SocketAddr>,
 }
 
+/// The replicas of one service, as one of them sees it.
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq, Serialize)]
+pub struct Fellows {
+    /// The address that the gateway knows it by.
+    pub own: IpAddr,
+    /// The others.
+    pub others: Vec<IpAddr>,
+}
+
 /// One message.
 #[derive(Clone, Debug, Deserialize, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -56,6 +65,20 @@ pub enum Message {
         nonce: u64,
         /// The services.
         listing: Listing,
+    },
+    /// Asks who the replicas of a service are.
+    WhoServes {
+        /// Random, and echoed.
+        nonce: u64,
+        /// The service's address.
+        service: SocketAddr,
+    },
+    /// Lists them.
+    Fellows {
+        /// From the question.
+        nonce: u64,
+        /// The replicas.
+        fellows: Fellows,
     },
 }
 

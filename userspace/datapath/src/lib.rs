@@ -14,6 +14,7 @@ mod object;
 mod pins;
 pub mod replica;
 pub mod saved;
+pub mod tap;
 pub mod tunnel;
 mod veth;
 

@@ -35,7 +35,7 @@ macro_rules! stored {
     )+};
 }
 
-stored!(u32, FlowKey, holdline_router::wire::Endpoint);
+stored!(u32, u64, FlowKey, holdline_router::wire::Endpoint);
 stored!(holdline_router::replica::Settings, holdline_router::replica::Connection);
 const _: () = {
     use holdline_router::tunnel::{Settings, Tunnel, Usage};
@@ -151,6 +151,14 @@ impl<K: Stored, V: Stored> Dictionary<K, V> {
             .map_err(|error| self.error("read", error))?;
         // SAFETY: see `Stored`.
         Ok(found.then(|| unsafe { value.assume_init() }))
+    }
+
+    /// The bytes of the value for `key`.
+    pub fn get_bytes(&self, key: &K) -> Result<Option<Vec<u8>>, Error> {
+        let mut bytes = vec![0; size_of::<V>()];
+        // SAFETY: `bytes` is writable and has the size of a `V`. The kernel needs no alignment.
+        let found = unsafe { self.call(LOOKUP, key, bytes.as_mut_ptr().cast()) };
+        Ok(found.map_err(|error| self.error("read", error))?.then_some(bytes))
     }
 
     /// Sets the value for `key`.

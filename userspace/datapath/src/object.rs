@@ -26,7 +26,7 @@ pub struct Object {
     inherited: Vec<String>,
 }
 
-/// The maps of an object that outlive the daemon, besides its settings and counters.
+/// The maps of an object that outlive the daemon, besides its settings, counters and tap.
 pub(crate) struct Pinned<'a> {
     pub layout: u32,
     pub fixed: &'a [&'static str],
@@ -77,7 +77,10 @@ impl Object {
             pins.mount()?;
             inherited = pins.names();
             let sized = pinned.sized.iter().map(|&(name, entries)| (name, Some(entries)));
-            let fixed = ["SETTINGS", "COUNTERS"].iter().chain(pinned.fixed).map(|&name| (name, None));
+            let fixed = ["SETTINGS", "COUNTERS", "TAP", "SAMPLES"]
+                .iter()
+                .chain(pinned.fixed)
+                .map(|&name| (name, None));
             for (name, entries) in sized.chain(fixed) {
                 let pin = pinned.name(name, entries);
                 loader.map_pin_path(name, pins.path(&pin));

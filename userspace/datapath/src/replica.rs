@@ -17,8 +17,8 @@ const KERNEL_TYPES: &str = "/sys/kernel/btf/vmlinux";
 pub struct Maps {
     /// One entry.
     pub settings: Slots<Settings>,
-    /// By address and port. The value is unused.
-    pub services: Dictionary<Endpoint, u32>,
+    /// By address and port. Until the [`crate::kernel_ms`] in its value, a service's packets are dropped.
+    pub services: Dictionary<Endpoint, u64>,
     /// Established connections.
     pub live: Shelf<Connection>,
     /// Handshakes and closed connections.

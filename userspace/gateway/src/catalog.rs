@@ -5,7 +5,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use holdline_datapath::Error;
-use holdline_datapath::catalog::{KEY_LABEL, Listing, MAX_BYTES, Message, Usage};
+use holdline_datapath::catalog::{Fellows, KEY_LABEL, Listing, MAX_BYTES, Message, Usage};
 use holdline_node::Secret;
 use holdline_routes::{Answer, Refusal, Request};
 use socket2::{Domain, Socket, Type};
@@ -56,6 +56,12 @@ pub async fn serve(
                 usages.retain(|address, _| seats.is_leaving(*address));
             });
             Message::Answer { nonce, listing: listing(&seats, address) }.seal(&key)
+        } else if let Some(Message::WhoServes { nonce, service }) = Message::open(datagram, &key) {
+            let (own, seats) = (sender.ip().to_canonical(), seats.borrow());
+            let seated = seats.services.get(&service).into_iter().flat_map(|service| &service.seats);
+            let others =
+                seated.filter_map(|seat| seats.address(seat)).filter(|&other| other != own).collect();
+            Message::Fellows { nonce, fellows: Fellows { own, others } }.seal(&key)
         } else if let Some(Routing::Request { nonce, pool, request }) = Routing::open(datagram, &route_key) {
             Routing::Answer { nonce, answer: on_route(&pool, request) }.seal(&route_key)
         } else {

@@ -41,6 +41,8 @@ pub struct GatewayStatus {
     pub connections: u64,
     /// The size of the table.
     pub max_connections: u32,
+    /// The silence that costs a replica the lead.
+    pub suspect_ms: u32,
     /// Counts by reason, under `passed`, `handled`, `dropped` and `events`.
     pub counters: BTreeMap<String, BTreeMap<String, u64>>,
 }
@@ -148,6 +150,7 @@ impl Source<'_> {
             back: self.config.back.clone(),
             connections: census.total,
             max_connections: self.config.max_connections,
+            suspect_ms: self.config.suspect_ms,
             counters: self.maps.counters.all(),
         };
         Ok(Status { gateway, services, pools })

@@ -12,9 +12,12 @@ use aya_ebpf::bindings::{BPF_F_BROADCAST, xdp_action};
 use aya_ebpf::macros::{map, xdp};
 use aya_ebpf::maps::{DevMap, PerCpuArray};
 use aya_ebpf::programs::XdpContext;
-use holdline_ebpf::XdpFrame;
+use holdline_ebpf::{Tapped, XdpFrame};
 use holdline_router::gateway::Copies;
+use holdline_router::tap::{NO_REASON, Stage};
 use holdline_router::wire::Frame;
+
+use crate::BACK;
 
 const PLANS_PER_CPU: usize = 32;
 
@@ -65,6 +68,7 @@ fn plans() -> Option<&'static mut Plans> {
 pub fn send(frame: &mut XdpFrame, copies: &Copies) -> Option<u32> {
     if copies.count() == 1 {
         copies.make(frame, 0)?;
+        frame.tap(BACK, Stage::After, NO_REASON);
         return send_as_is();
     }
     let plans = plans()?;
@@ -90,7 +94,9 @@ fn make_next_copy(frame: &mut XdpFrame) -> Option<()> {
     let number = plan.made;
     (number < u64::from(plan.copies.count())).then_some(())?;
     plan.made += 1;
-    plan.copies.make(frame, number as u8)
+    plan.copies.make(frame, number as u8)?;
+    frame.tap(BACK, Stage::After, NO_REASON);
+    Some(())
 }
 
 #[xdp(map = "devmap")]

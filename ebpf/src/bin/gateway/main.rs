@@ -11,11 +11,16 @@ use aya_ebpf::helpers::generated::{bpf_redirect, bpf_redirect_neigh};
 use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::PerCpuArray;
 use aya_ebpf::programs::{TcContext, XdpContext};
-use holdline_ebpf::{NEXT, Skb, XdpFrame};
+use holdline_ebpf::{NEXT, Skb, Tapped, XdpFrame};
 use holdline_router::gateway::{Copies, Host, Settings, Verdict, Work};
+use holdline_router::tap::{NO_REASON, Stage};
 use holdline_router::wire::Mac;
 use holdline_router::{MAX_MEMBERS, Reason, steer};
 use host::Kernel;
+
+/// The places of a capture.
+const FRONT: u8 = 0;
+const BACK: u8 = 1;
 
 #[map]
 static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(1, 0);
@@ -27,31 +32,52 @@ fn work() -> Option<&'static mut Work> {
     WORK.get_ptr_mut(0).map(|work| unsafe { &mut *work })
 }
 
+/// Copies for replicas are tapped as they are made.
+#[inline(always)]
+fn tap_result(frame: &impl Tapped, arrived_on: u8, verdict: Verdict, work: &Work) {
+    let (place, stage) = match verdict {
+        Verdict::Pass => (arrived_on, Stage::Passed),
+        Verdict::Drop => (arrived_on, Stage::Dropped),
+        Verdict::ToClient | Verdict::ToClientByRoute => (FRONT, Stage::After),
+        Verdict::Answer => (BACK, Stage::After),
+        Verdict::ToReplicas => return,
+    };
+    frame.tap(place, stage, work.reason() as u8);
+}
+
 #[classifier]
 fn tcx_front(context: TcContext) -> i32 {
     let (mut frame, Some(work)) = (Skb::new(&context), work()) else { return NEXT };
+    frame.tap(FRONT, Stage::Before, NO_REASON);
     let verdict = steer::on_front(&Kernel, &mut frame, work);
+    tap_result(&frame, FRONT, verdict, work);
     apply_on_tcx(verdict, &mut frame, work)
 }
 
 #[classifier]
 fn tcx_back(context: TcContext) -> i32 {
     let (mut frame, Some(work)) = (Skb::new(&context), work()) else { return NEXT };
+    frame.tap(BACK, Stage::Before, NO_REASON);
     let verdict = steer::on_back(&Kernel, &mut frame, work);
+    tap_result(&frame, BACK, verdict, work);
     apply_on_tcx(verdict, &mut frame, work)
 }
 
 #[xdp]
 fn xdp_front(context: XdpContext) -> u32 {
     let (mut frame, Some(work)) = (XdpFrame::new(&context), work()) else { return xdp_action::XDP_PASS };
+    frame.tap(FRONT, Stage::Before, NO_REASON);
     let verdict = steer::on_front(&Kernel, &mut frame, work);
+    tap_result(&frame, FRONT, verdict, work);
     apply_on_xdp(verdict, &mut frame, work, false)
 }
 
 #[xdp]
 fn xdp_back(context: XdpContext) -> u32 {
     let (mut frame, Some(work)) = (XdpFrame::new(&context), work()) else { return xdp_action::XDP_PASS };
+    frame.tap(BACK, Stage::Before, NO_REASON);
     let verdict = steer::on_back(&Kernel, &mut frame, work);
+    tap_result(&frame, BACK, verdict, work);
     apply_on_xdp(verdict, &mut frame, work, true)
 }
 
@@ -95,6 +121,7 @@ fn apply_on_tcx(verdict: Verdict, frame: &mut Skb, work: &mut Work) -> i32 {
 fn clone_to_replicas(frame: &mut Skb, copies: &mut Copies, back: u32) -> Option<i32> {
     for index in 0..MAX_MEMBERS as u8 {
         copies.remake(frame, index)?;
+        frame.tap(BACK, Stage::After, NO_REASON);
         if index + 1 >= copies.count() {
             break;
         }

@@ -17,9 +17,9 @@ use holdline_router::wire::Endpoint;
 
 #[map]
 static SETTINGS: Array<Settings> = Array::with_max_entries(1, 0);
-/// Each service, and the marker for its address. The value is unused.
+/// Each service, and the marker for its address. The value is the end of a pause.
 #[map]
-static SERVICES: HashMap<Endpoint, u32> = HashMap::with_max_entries(2 * MAX_SERVICES as u32, 0);
+static SERVICES: HashMap<Endpoint, u64> = HashMap::with_max_entries(2 * MAX_SERVICES as u32, 0);
 #[map]
 static LIVE: HashMap<FlowKey, Connection> = HashMap::with_max_entries(1, 0);
 #[map]
@@ -86,8 +86,9 @@ impl Host for Kernel {
     }
 
     #[inline(always)]
-    fn serves(&self, listen: &Endpoint) -> bool {
-        SERVICES.get_ptr(listen).is_some()
+    fn service(&self, listen: &Endpoint) -> Option<u64> {
+        // SAFETY: the map is preallocated, so at worst the entry now holds another time.
+        unsafe { SERVICES.get(listen) }.copied()
     }
 
     #[inline(never)]

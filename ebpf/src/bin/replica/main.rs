@@ -10,8 +10,9 @@ use aya_ebpf::helpers::generated::bpf_skb_change_type;
 use aya_ebpf::macros::{classifier, map};
 use aya_ebpf::maps::PerCpuArray;
 use aya_ebpf::programs::TcContext;
-use holdline_ebpf::{NEXT, Skb};
+use holdline_ebpf::{NEXT, Skb, Tapped};
 use holdline_router::replica::{self, Again, Origin, Verdict, Work};
+use holdline_router::tap::{NO_REASON, Stage};
 use host::Kernel;
 
 const PACKET_HOST: u32 = 0;
@@ -55,7 +56,15 @@ fn run(context: &TcContext, frame: &mut Skb, origin: Origin, slot: u32) -> i32 {
     // SAFETY: the slot is this CPU's and this program's, which runs with preemption off and does not run within
     // itself: a copy reaches the ingress only through a queue.
     let work = unsafe { &mut *work };
+    frame.tap(slot as u8, Stage::Before, NO_REASON);
     let verdict = replica::on_frame(&Kernel(frame.raw()), frame, origin, work);
+    let (place, stage) = match verdict {
+        Verdict::Pass => (slot as u8, Stage::Passed),
+        Verdict::Drop => (slot as u8, Stage::Dropped),
+        Verdict::ToStack => (0, Stage::After),
+        Verdict::ToGateway => (1, Stage::After),
+    };
+    frame.tap(place, stage, work.reason() as u8);
     if verdict == Verdict::Pass {
         // A copy whose service has just been removed has nowhere to go.
         return if origin.again == Again::No { NEXT } else { TC_ACT_SHOT };

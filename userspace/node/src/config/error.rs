@@ -22,6 +22,12 @@ impl Problem {
     pub fn new(key_path: impl Into<String>, message: impl Into<String>, fix: impl Into<String>) -> Self {
         Self { key_path: key_path.into(), message: message.into(), fix: fix.into() }
     }
+
+    /// The same problem, seen from the table that has this one under `key`.
+    pub fn under(self, key: &str) -> Self {
+        let dot = if self.key_path.is_empty() { "" } else { "." };
+        Self { key_path: format!("{key}{dot}{}", self.key_path), ..self }
+    }
 }
 
 /// A problem with its place in the file.
