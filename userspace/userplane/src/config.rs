@@ -16,11 +16,13 @@ const MAX_PREFIXES: usize = 64;
 #[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
-    /// Where eNodeBs send GTP-U.
+    /// Where eNodeBs send GTP-U. The core says so, and not the table.
+    #[serde(skip, default = "no_address")]
     pub address: Ipv4Addr,
     /// The interface that faces them, or `lo` for one on this host.
     pub access: String,
     /// Every prefix that phones get addresses from.
+    #[serde(default)]
     pub phones: Vec<Ipv4Net>,
     /// An interface that plain packets take directly, past the host's firewall.
     pub network: Option<String>,
@@ -38,6 +40,10 @@ pub struct Config {
     /// The size of the table.
     #[serde(default = "default_bearers")]
     pub max_bearers: u32,
+}
+
+fn no_address() -> Ipv4Addr {
+    Ipv4Addr::UNSPECIFIED
 }
 
 fn default_device() -> String {
@@ -76,10 +82,10 @@ impl Config {
         };
         let Self { address, access, network, device, .. } = self;
         let is_unicast = !(address.is_unspecified() || address.is_multicast() || address.is_broadcast());
-        let fix = "write this host's address on `access`";
-        unless(is_unicast, "address", format!("{address} cannot be the end of a tunnel"), fix);
+        let fix = "use this host's address on `access`";
+        unless(is_unicast, "", format!("{address} cannot be the end of a tunnel"), fix);
         let is_reachable = !address.is_loopback() || access == "lo";
-        unless(is_reachable, "address", format!("{address} cannot be reached on {access:?}"), fix);
+        unless(is_reachable, "access", format!("{address} cannot be reached on {access:?}"), fix);
         for (key, name) in [("access", Some(access)), ("network", network.as_ref())] {
             let message = format!("{:?} is not an interface name", name.map_or("", String::as_str));
             unless(
@@ -105,7 +111,7 @@ impl Config {
         unless((1..=MAX_PREFIXES).contains(&count), "phones", format!("lists {count} prefixes"), &fix);
         for (index, prefix) in self.phones.iter().enumerate() {
             let (key, fix) = (format!("phones[{index}]"), "give phones a prefix that nothing else uses");
-            unless(!prefix.contains(address), &key, format!("{prefix} contains `address`"), fix);
+            unless(!prefix.contains(address), &key, format!("{prefix} contains {address}"), fix);
             let is_new = self.phones[..index].iter().all(|earlier| earlier.trunc() != prefix.trunc());
             unless(is_new, &key, format!("{prefix} is listed twice"), "remove one");
         }

@@ -76,8 +76,14 @@ pub fn set_nat(config: &Config, wanted: bool) -> Result<(), Error> {
         let _ = nft::apply(&removal);
         return Ok(());
     }
+    // Behind NAT, a phone's GTP-U would reach an eNodeB from our own address.
+    let (access, port) = (&config.access, gtp::PORT);
     let rules = format!(
         "{removal}table {table} {{
+             chain forward {{
+                 type filter hook forward priority filter
+                 iifname \"{device}\" oifname \"{access}\" udp dport {port} drop
+             }}
              chain postrouting {{
                  type nat hook postrouting priority srcnat
                  iifname \"{device}\" oifname != \"{device}\" masquerade

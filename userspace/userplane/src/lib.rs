@@ -53,7 +53,7 @@ pub struct Bearer {
 /// What the user plane needs from the core.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
-    /// Packets wait for this idle phone. It is not asked for again while they do.
+    /// Packets wait for this idle phone. It is asked for again a few times while they do.
     Page {
         /// Names the phone.
         owner: u64,
@@ -66,4 +66,10 @@ pub enum Need {
         /// Its address and port.
         from: std::net::SocketAddrV4,
     },
+}
+
+/// Runs the reader of GTP-U signalling on any bytes, and panics at a fault. It is no part of the interface.
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    assert!(messages::read(input).is_none() || input[0] >> 4 == 3);
 }

@@ -146,6 +146,10 @@ impl Plane {
             slot,
             reserved: 0,
         });
+        // After an Error Indication, packets wait before the core counts the phone as idle and will page it.
+        if enodeb == 0 && old.is_some_and(|old| old.version < session.version) && self.waiting.has(teid) {
+            self.actions.push_back(Action::Ask(Need::Page { owner }));
+        }
         if wakes {
             self.actions.extend(self.waiting.take(teid).into_iter().map(Action::Release));
         } else if let Some(old) =
@@ -221,6 +225,10 @@ impl Plane {
 
     pub fn on_tick(&mut self, now_ms: u64) {
         self.totals.abandoned += self.waiting.expire(now_ms) as u64;
+        // A page can be lost with the store, or end in a connection that never gets its bearers.
+        for owner in self.waiting.remind(now_ms) {
+            self.actions.push_back(Action::Ask(Need::Page { owner }));
+        }
         self.retired.retain(|_, &mut at_ms| now_ms < at_ms + GRACE_MS);
     }
 }
@@ -304,6 +312,34 @@ mod tests {
         plane.on_frame(&frame(2, 100), PATIENCE_MS);
         let Totals { pages, waiting, abandoned, .. } = plane.totals();
         assert_eq!((pages, waiting, abandoned), (2, 1, 257));
+    }
+
+    fn asked(plane: &mut Plane) -> usize {
+        plane.actions.drain(..).filter(|action| *action == Action::Ask(Need::Page { owner: 1 })).count()
+    }
+
+    #[test]
+    fn a_page_that_brings_nothing_is_asked_for_again_a_few_times() {
+        let mut plane = plane(4);
+        plane.update(&session(1, 1, &[(10, 2, 0)]), 0);
+        plane.on_frame(&frame(2, 100), 0);
+        plane.on_tick(1000);
+        assert_eq!(asked(&mut plane), 1);
+        (2..30).for_each(|second| plane.on_tick(second * 1000));
+        assert_eq!(asked(&mut plane), 3);
+    }
+
+    #[test]
+    fn a_release_pages_for_the_packets_that_waited_before_it() {
+        let mut plane = plane(4);
+        plane.update(&session(1, 1, &[(10, 2, 70)]), 0);
+        // As an Error Indication leaves it.
+        let tunnel = plane.table.get(10).unwrap();
+        plane.put(Tunnel { enodeb: 0, enodeb_teid: 0, ..tunnel });
+        plane.on_frame(&frame(2, 100), 0);
+        assert_eq!(asked(&mut plane), 1);
+        (0..2).for_each(|_| plane.update(&session(1, 2, &[(10, 2, 0)]), 0));
+        assert_eq!(asked(&mut plane), 1);
     }
 
     #[test]

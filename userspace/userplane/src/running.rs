@@ -21,7 +21,7 @@ use crate::{BearerReport, Config, Need, Session, Status};
 
 const ROLE: &str = "user-plane";
 const TICK: Duration = Duration::from_secs(1);
-/// Needs that the core has yet to take. A page that finds no room is asked for again when its packets expire.
+/// Needs that the core has yet to take. A page that finds no room is asked for again while its packets wait.
 const MAX_NEEDS: usize = 16_384;
 const MAX_FRAME_BYTES: usize = 66_000;
 
@@ -104,6 +104,11 @@ impl UserPlane {
     pub fn end_rebuild(&self) {
         self.shared.act(Plane::end_rebuild);
         self.shared.in_step.store(true, Relaxed);
+    }
+
+    /// Notes that the store does not answer, until the next rebuild ends. Says whether that is news.
+    pub fn fall_out_of_step(&self) -> bool {
+        self.shared.in_step.swap(false, Relaxed)
     }
 
     /// Makes a phone's tunnels those of `session`, unless they have a later version.

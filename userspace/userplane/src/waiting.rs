@@ -1,16 +1,19 @@
 //! Packets for idle phones.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 /// For one bearer. The first packets are the ones to keep, since they are why the phone is paged.
 const MAX_PACKETS: usize = 256;
 const MAX_TOTAL_BYTES: usize = 64 << 20;
 /// Longer than paging and its retries take.
 pub const PATIENCE_MS: u64 = 20_000;
+/// When a page is asked for again. By default the MME is still paging then, and does not start afresh.
+const REMINDERS_MS: [u64; 3] = [2000, 4000, 8000];
 
 struct Queue {
     owner: u64,
     since_ms: u64,
+    reminders: usize,
     frames: Vec<Vec<u8>>,
 }
 
@@ -33,7 +36,7 @@ impl Waiting {
         let queue = self.by_teid.entry(teid).or_insert_with(|| {
             let queues = self.by_owner.entry(owner).or_default();
             (is_first, *queues) = (*queues == 0, *queues + 1);
-            Queue { owner, since_ms: now_ms, frames: Vec::new() }
+            Queue { owner, since_ms: now_ms, reminders: 0, frames: Vec::new() }
         });
         if is_full || self.bytes + frame.len() > MAX_TOTAL_BYTES {
             self.overflowed += 1;
@@ -42,6 +45,22 @@ impl Waiting {
             queue.frames.push(frame.to_vec());
         }
         is_first
+    }
+
+    pub fn has(&self, teid: u32) -> bool {
+        self.by_teid.contains_key(&teid)
+    }
+
+    /// The phones that are due to be asked for again.
+    pub fn remind(&mut self, now_ms: u64) -> BTreeSet<u64> {
+        let mut owners = BTreeSet::new();
+        for queue in self.by_teid.values_mut() {
+            let due = REMINDERS_MS.iter().filter(|&&after_ms| now_ms >= queue.since_ms + after_ms).count();
+            if std::mem::replace(&mut queue.reminders, due) < due {
+                owners.insert(queue.owner);
+            }
+        }
+        owners
     }
 
     /// A bearer's frames, oldest first.
