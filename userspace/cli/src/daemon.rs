@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use holdline_node::control::{Lock, Server};
 use holdline_node::{ConfigError, ConfigFile, Node, NodeConfig, Problem, Reply, Role, Table, describe};
+use sd_notify::NotifyState;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -18,6 +19,8 @@ use crate::wiring::{self, Checked, Wiring};
 
 pub(crate) const STATUS_VERB: &str = "status";
 pub(crate) const RELOAD_VERB: &str = "reload";
+/// Takes the number of the last warning seen, or null, and gives the later ones.
+pub(crate) const LOG_VERB: &str = "log";
 /// Where the daemon's own part of the status is.
 pub(crate) const STATUS_KEY: &str = "node";
 
@@ -57,9 +60,16 @@ pub async fn run_daemon(path: &Path, all: &[Wiring], mut events: mpsc::Receiver<
     daemon.apply(roles).await?;
     // The socket appears only now, so a daemon that answers has started all its roles.
     let outcome = daemon.serve(&lock, &mut events).await;
+    tell_systemd(NotifyState::Stopping);
     shut_down(&daemon.running()).await;
     info!("stopped");
     outcome
+}
+
+fn tell_systemd(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        warn!("cannot reach systemd: {error}");
+    }
 }
 
 #[derive(Clone)]
@@ -99,7 +109,9 @@ impl View {
                 status.extend(part);
             }
         }
-        status.into()
+        let mut status = status.into();
+        holdline_observe::trouble::annotate(&mut status);
+        status
     }
 
     async fn ask_roles(&self, verb: &str, args: Value) -> Reply {
@@ -128,11 +140,12 @@ impl Daemon<'_> {
         let server = Server::bind(lock)?;
         let (ask_reload, mut reloads) = mpsc::channel::<oneshot::Sender<Reply>>(1);
         let latest = self.view.subscribe();
-        let answer = move |verb: String, args| {
+        let answer = move |verb: String, args: Value| {
             let (view, ask_reload) = (latest.borrow().clone(), ask_reload.clone());
             async move {
                 match verb.as_str() {
                     STATUS_VERB => Ok(view.status().await),
+                    LOG_VERB => Ok(crate::log::warnings_after(args.as_u64())),
                     RELOAD_VERB => {
                         let (reply, replied) = oneshot::channel();
                         ask_reload.send(reply).await?;
@@ -154,6 +167,7 @@ impl Daemon<'_> {
             }
         };
         info!(config = %self.path.display(), "running");
+        tell_systemd(NotifyState::Ready);
         tokio::select! {
             never = server.serve(answer) => match never {},
             outcome = obey => outcome,

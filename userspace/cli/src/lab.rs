@@ -95,7 +95,7 @@ impl LabArgs {
         match self.verb {
             LabVerb::Up(format) => {
                 let (kind, options) = chosen(kinds, matches).ok_or("name a kind of lab")?;
-                signals::unwind_labs_on_interrupt()?;
+                signals::note_interrupts()?;
                 let lab = Lab::named(name)?;
                 build(&lab, kind, options).map_err(|error| with_logs(&lab, error))?;
                 lab.leave_standing()?;
@@ -128,7 +128,7 @@ impl LabArgs {
 }
 
 pub fn demo(kinds: &[Kind], matches: &ArgMatches) -> Outcome {
-    signals::unwind_labs_on_interrupt()?;
+    signals::note_interrupts()?;
     if let Some((kind, options)) = chosen(kinds, matches) {
         return run_demo(kind, options);
     }

@@ -2,9 +2,12 @@
 
 mod daemon;
 mod lab;
+mod log;
 pub mod roles;
+mod setup;
 mod signals;
 mod verbs;
+mod watch;
 mod wiring;
 
 use std::io::{self, Write};
@@ -24,6 +27,7 @@ pub type Outcome = Result<(), RoleError>;
 /// Keeps connections and sessions alive when the machines behind them die
 #[derive(Debug, Parser)]
 #[command(name = "holdline", version)]
+#[command(after_long_help = "Exit status: 0 done; 1 failed; 2 wrong usage; 128 + N ended by signal N.")]
 struct Cli {
     #[command(flatten)]
     invocation: Invocation,
@@ -59,15 +63,43 @@ enum Verb {
     Demo,
     /// Keep a lab standing for your own tools
     Lab(lab::LabArgs),
+    /// Write a commented config file and a secret, unless they exist
+    Init,
+    /// Check that this host can do what its config asks, and say how to fix what it cannot
+    Doctor {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Validate the config file, touching nothing
     Check,
     /// Run every role that the config file has a table for
     Run,
+    /// Run a server so that it accepts and reads in one order with its replicas
+    #[cfg(feature = "tcp")]
+    Exec(holdline_shim::Options),
     /// Show what the daemon is doing; fails when none answers
     Status {
         /// Print JSON
         #[arg(long)]
         json: bool,
+        /// Show it again every second, with rates
+        #[arg(long)]
+        watch: bool,
+    },
+    /// Follow drops, suspicions, evictions, promotions and re-routes as they happen
+    Monitor {
+        /// Print a line of JSON for each
+        #[arg(long)]
+        json: bool,
+    },
+    /// Record frames inside the kernel programs, before and after rewriting, as pcapng
+    Capture {
+        /// The file to write, or - for standard output
+        #[arg(short, long, value_name = "FILE", default_value = "-")]
+        write: PathBuf,
+        #[command(flatten)]
+        options: holdline_observe::capture::Options,
     },
     /// Have the daemon read its config file again, as SIGHUP does
     Reload,
@@ -75,19 +107,42 @@ enum Verb {
     Undo,
     #[command(flatten)]
     Noun(roles::Noun),
+    /// Print the script that completes commands in a shell
+    Completions {
+        /// Which shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages
+    Manual {
+        /// Where to put them
+        directory: PathBuf,
+    },
+}
+
+/// The whole command line.
+pub fn command() -> clap::Command {
+    lab::add_kinds(Cli::command(), &roles::lab_kinds())
 }
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
     let kinds = roles::lab_kinds();
-    let matches = lab::add_kinds(Cli::command(), &kinds).get_matches();
+    let matches = command().get_matches();
     let Cli { invocation, verb } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let outcome = match verb {
         Verb::Demo => lab::demo(&kinds, &matches),
         Verb::Lab(args) => args.run(&kinds, &matches),
         Verb::Check => verbs::check(&invocation),
         Verb::Run => verbs::run(&invocation),
-        Verb::Status { json } => briefly(verbs::status(&invocation, json)),
+        #[cfg(feature = "tcp")]
+        Verb::Exec(options) => verbs::exec(&invocation, options),
+        Verb::Init => setup::init(&invocation),
+        Verb::Doctor { json } => briefly(setup::doctor(&invocation, json)),
+        Verb::Completions { shell } => setup::completions(shell),
+        Verb::Manual { directory } => setup::manual(&directory),
+        Verb::Status { json, watch } => briefly(watch::status(&invocation, json, watch)),
+        Verb::Monitor { json } => briefly(watch::monitor(&invocation, json)),
+        Verb::Capture { write, options } => watch::capture(&invocation, &write, options),
         Verb::Reload => briefly(verbs::reload(&invocation)),
         Verb::Undo => briefly(verbs::undo(&invocation)),
         Verb::Noun(noun) => briefly(async {

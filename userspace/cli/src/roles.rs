@@ -1,7 +1,12 @@
 //! The one place that knows which roles, nouns and kinds of lab this build has.
 
 use clap::Subcommand;
+#[cfg(feature = "echo")]
+use holdline_echo as echo;
 use holdline_lab::Kind;
+use holdline_observe::endpoint;
+#[cfg(feature = "rft")]
+use {holdline_e2term as e2term, holdline_xapps as xapps};
 #[cfg(feature = "tcp")]
 use {holdline_gateway as gateway, holdline_replica as replica};
 
@@ -18,10 +23,18 @@ pub fn roles() -> Vec<Wiring> {
         #[cfg(feature = "tcp")]
         Wiring::new("replica", replica::Config::validate, replica::start, replica::status::text)
             .with_undo(replica::Config::validate, replica::undo),
+        #[cfg(feature = "rft")]
+        Wiring::new("e2term", e2term::Config::validate, e2term::start, xapps::cli::termination_text),
+        #[cfg(feature = "rft")]
+        Wiring::new("rft", xapps::validate, xapps::start, xapps::cli::member_text),
         #[cfg(feature = "sandstone")]
         store,
         #[cfg(feature = "sandstone")]
         hss,
+        #[cfg(feature = "echo")]
+        Wiring::new("echo", echo::Config::validate, echo::start, echo::cli::status_text)
+            .with_undo(echo::Config::validate, echo::undo),
+        Wiring::new("metrics", endpoint::Config::validate, endpoint::start, endpoint::status_text),
     ]
 }
 
@@ -54,6 +67,10 @@ pub fn lab_kinds() -> Vec<Kind> {
     vec![
         #[cfg(feature = "tcp")]
         Kind::of::<holdline_lab::tcp::Tcp>(),
+        #[cfg(feature = "echo")]
+        Kind::of::<echo::lab::EchoLab>(),
+        #[cfg(feature = "rft")]
+        Kind::of::<xapps::lab::RftLab>(),
         #[cfg(feature = "sandstone")]
         Kind::of::<holdline_sandstone::lab::StoreLab>(),
     ]
@@ -74,6 +91,10 @@ pub enum Noun {
     #[cfg(feature = "tcp")]
     #[command(subcommand)]
     Route(gateway::cli::RouteCommand),
+    /// Show the members and contexts of an xApp, and the E2 nodes of a termination
+    #[cfg(feature = "rft")]
+    #[command(subcommand)]
+    Xapp(xapps::cli::XappCommand),
     /// Read, write and manage the store, through the peer on this node
     #[cfg(feature = "sandstone")]
     #[command(subcommand)]
@@ -82,6 +103,10 @@ pub enum Noun {
     #[cfg(feature = "sandstone")]
     #[command(subcommand)]
     Subscriber(holdline_hss::cli::SubscriberCommand),
+    /// Show, page and detach the phones of the LTE core
+    #[cfg(feature = "echo")]
+    #[command(subcommand)]
+    Ue(echo::cli::UeCommand),
 }
 
 impl Noun {
@@ -94,10 +119,14 @@ impl Noun {
             Self::Replica(command) => command.run(&invocation.client()?).await,
             #[cfg(feature = "tcp")]
             Self::Route(command) => command.run(&invocation.client()?).await,
+            #[cfg(feature = "rft")]
+            Self::Xapp(command) => command.run(&invocation.client()?).await,
             #[cfg(feature = "sandstone")]
             Self::Store(command) => command.run(&invocation.client()?).await,
             #[cfg(feature = "sandstone")]
             Self::Subscriber(command) => command.run(&invocation.client()?).await,
+            #[cfg(feature = "echo")]
+            Self::Ue(command) => command.run(&invocation.client()?).await,
         }
     }
 }

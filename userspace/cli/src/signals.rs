@@ -32,8 +32,13 @@ pub fn daemon_events() -> io::Result<mpsc::Receiver<Event>> {
     Ok(receiver)
 }
 
-/// Makes Ctrl-C and its like unwind a lab that is being built or shown, in place of abandoning it.
-pub fn unwind_labs_on_interrupt() -> nix::Result<()> {
+/// Whether a signal has come since [`note_interrupts`].
+pub fn is_interrupted() -> bool {
+    FAILURE_STATUS.load(Ordering::Relaxed) >= SIGNAL_STATUS_BASE
+}
+
+/// Makes Ctrl-C and its like end a capture in good order, or unwind a lab in place of abandoning it.
+pub fn note_interrupts() -> nix::Result<()> {
     extern "C" fn note(number: c_int) {
         FAILURE_STATUS.store(SIGNAL_STATUS_BASE + number as u8, Ordering::Relaxed);
         holdline_lab::interrupt();
@@ -54,4 +59,11 @@ pub fn end_on_closed_pipe() -> nix::Result<()> {
 /// The exit status of a command that failed.
 pub fn failure_status() -> ExitCode {
     FAILURE_STATUS.load(Ordering::Relaxed).into()
+}
+
+/// What a shell would report of a process that has ended.
+#[cfg(feature = "tcp")]
+pub fn shell_status(status: std::process::ExitStatus) -> i32 {
+    use std::os::unix::process::ExitStatusExt;
+    status.code().or(status.signal().map(|signal| i32::from(SIGNAL_STATUS_BASE) + signal)).unwrap_or(1)
 }

@@ -1,22 +1,16 @@
 //! The commands that every node has, whatever its roles.
 
-use std::io::{Write, stderr, stdout};
+use std::io::{Write, stdout};
 use std::time::Duration;
 
 use holdline_node::control::Lock;
 use holdline_node::{Node, NodeConfig, Secret, describe};
-use serde::Deserialize;
 use serde_json::Value;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
-use crate::daemon::{NodeStatus, RELOAD_VERB, STATUS_KEY, STATUS_VERB};
+use crate::daemon::{NodeStatus, RELOAD_VERB};
 use crate::roles::roles;
-use crate::{Invocation, Outcome, run_daemon, signals, wiring};
+use crate::{Invocation, Outcome, log, run_daemon, signals, wiring};
 
-const LOG_VARIABLE: &str = "HOLDLINE_LOG";
-/// A health check must not hang on a frozen daemon.
-const STATUS_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long tasks that roles left behind may delay the exit.
 const EXIT_GRACE: Duration = Duration::from_secs(1);
 
@@ -28,7 +22,7 @@ pub fn check(invocation: &Invocation) -> Outcome {
 }
 
 pub fn run(invocation: &Invocation) -> Outcome {
-    log_to_stderr()?;
+    log::to_stderr()?;
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome =
         runtime.block_on(async { run_daemon(&invocation.config, &roles(), signals::daemon_events()?).await });
@@ -36,22 +30,12 @@ pub fn run(invocation: &Invocation) -> Outcome {
     outcome
 }
 
-pub async fn status(invocation: &Invocation, json: bool) -> Outcome {
-    let status = invocation.client()?.with_timeout(STATUS_TIMEOUT).call(STATUS_VERB, Value::Null).await?;
-    let mut out = stdout();
-    if json {
-        return Ok(writeln!(out, "{status:#}")?);
-    }
-    let node = NodeStatus::deserialize(&status[STATUS_KEY])?;
-    let (version, pid, uptime) = (&node.version, node.pid, clock_time(node.uptime_s));
-    writeln!(out, "holdline {version}, pid {pid}, up {uptime}; roles: {}", list(&node.roles))?;
-    if let Some(error) = &node.reload_error {
-        writeln!(out, "\nThe last reload failed, so an older config is running:\n{error}")?;
-    }
-    for wiring in roles().iter().filter(|wiring| node.roles.iter().any(|name| name == wiring.table)) {
-        writeln!(out, "\n{}", (wiring.status_text)(&status).trim_end())?;
-    }
-    Ok(())
+/// Ends this process as the server has ended.
+#[cfg(feature = "tcp")]
+pub fn exec(invocation: &Invocation, options: holdline_shim::Options) -> Outcome {
+    log::to_stderr()?;
+    let status = holdline_shim::run(&Node::load(&invocation.file()?)?, options)?;
+    std::process::exit(signals::shell_status(status))
 }
 
 pub async fn reload(invocation: &Invocation) -> Outcome {
@@ -61,7 +45,7 @@ pub async fn reload(invocation: &Invocation) -> Outcome {
 }
 
 pub async fn undo(invocation: &Invocation) -> Outcome {
-    log_to_stderr()?;
+    log::to_stderr()?;
     let file = invocation.file()?;
     let config = NodeConfig::load(&file)?;
     // Undoing talks to no other node, so it must work after the secret has been deleted.
@@ -83,24 +67,6 @@ pub async fn undo(invocation: &Invocation) -> Outcome {
     Ok(writeln!(stdout(), "roles undone: {}", list(&undone))?)
 }
 
-fn log_to_stderr() -> Outcome {
-    let wanted = std::env::var(LOG_VARIABLE).ok().filter(|value| !value.is_empty());
-    let filter: Targets = wanted.as_deref().unwrap_or("info").parse().map_err(|error| {
-        format!("{LOG_VARIABLE}: {error}; write a level, or a list such as info,holdline_gateway=debug")
-    })?;
-    // Reporting a failed write would itself panic once stderr is closed.
-    let lines = tracing_subscriber::fmt::layer().with_writer(stderr).log_internal_errors(false);
-    Ok(tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines).with(filter))?)
-}
-
-fn list(names: &[impl std::borrow::Borrow<str>]) -> String {
+pub fn list(names: &[impl std::borrow::Borrow<str>]) -> String {
     if names.is_empty() { "none".to_owned() } else { names.join(", ") }
-}
-
-fn clock_time(seconds: u64) -> String {
-    let time = format!("{}:{:02}:{:02}", seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
-    match seconds / 86_400 {
-        0 => time,
-        days => format!("{days} d {time}"),
-    }
 }

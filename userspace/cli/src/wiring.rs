@@ -45,6 +45,11 @@ impl Wiring {
         Self { table, check, start, status_text, undo: None }
     }
 
+    /// Finds the problems of this role's table, if the file has it.
+    pub fn check_in(&self, file: &ConfigFile) -> Result<(), ConfigError> {
+        file.table(self.table).map_or(Ok(()), |table| (self.check)(&table))
+    }
+
     /// Makes it a mistake to have this role's table without the table `other`.
     pub fn needing(self, other: &'static str) -> Self {
         let check_own = self.check;

@@ -2,11 +2,17 @@
 
 mod config;
 mod daemon;
+#[cfg(all(feature = "echo", feature = "rft"))]
+mod docs;
 #[cfg(feature = "sandstone")]
 mod hss;
 mod lab;
 #[cfg(feature = "tcp")]
 mod lab_cleanup;
+#[cfg(all(feature = "echo", feature = "rft"))]
+mod operate;
+#[cfg(feature = "tcp")]
+mod package;
 mod roles;
 #[cfg(feature = "sandstone")]
 mod store;

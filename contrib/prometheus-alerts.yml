@@ -1,0 +1,69 @@
+# For a scrape job named holdline.
+groups:
+  - name: holdline
+    rules:
+      - alert: HoldlineDown
+        expr: 'up{job="holdline"} == 0'
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: 'The daemon does not answer. Pinned programs go on forwarding.'}
+      - alert: HoldlineUnhealthy
+        expr: 'holdline_healthy == 0'
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: 'A role cannot do its job. See holdline status.'}
+      - alert: HoldlineLastReplica
+        expr: 'sum by (instance, service) (holdline_service_replica_up) == 1 and count by (instance, service) (holdline_service_replica_up) > 1'
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: 'Service {{ $labels.service }} has one replica left.'}
+      - alert: HoldlineReplicaDown
+        expr: 'holdline_service_replica_up == 0'
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: 'Replica {{ $labels.replica }} of {{ $labels.service }} takes no connections.'}
+      - alert: HoldlineEvictions
+        expr: 'sum by (instance) (increase(holdline_gateway_events_total{event=~"evicted_(silent|stalled)"}[10m])) > 0'
+        for: 0m
+        labels: {severity: warning}
+        annotations: {summary: 'Replicas have been dropped from connections.'}
+      - alert: HoldlineTableNearlyFull
+        expr: 'holdline_gateway_connections / holdline_gateway_connections_limit > 0.9'
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: 'Raise max_connections.'}
+      - alert: HoldlinePoolMemberDown
+        expr: 'holdline_pool_member_up == 0'
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: 'Member {{ $labels.member }} of {{ $labels.pool }} is passed over.'}
+      - alert: HoldlineReplicasDiverge
+        expr: 'increase(holdline_shim_divergences_total[10m]) > 0'
+        for: 0m
+        labels: {severity: warning}
+        annotations: {summary: 'Replicas of a server give different replies.'}
+      - alert: HoldlineStorePeerDown
+        expr: 'holdline_store_peers_up < holdline_store_peers'
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: 'Some keys have fewer than three copies.'}
+      - alert: HoldlineUnpaired
+        expr: 'holdline_agent_paired == 0 and max_over_time(holdline_agent_paired[1d]) == 1 or holdline_e2_paired == 0 and max_over_time(holdline_e2_paired[1d]) == 1'
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: 'A crash would now end SCTP associations.'}
+      - alert: HoldlineCoreWaits
+        expr: 'sum by (instance) (rate(holdline_core_abandoned_requests_total[2m])) > 0'
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: 'Requests wait for the session store or a peer.'}
+      - alert: HoldlineTunnelsStale
+        expr: 'holdline_user_plane_in_step == 0'
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: 'New and moving phones get no tunnel.'}
+      - alert: HoldlineXappSheds
+        expr: 'sum by (instance) (rate(holdline_xapp_events_total{event=~"shed_.*"}[2m])) > 0'
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: 'An xApp member drops messages.'}

@@ -1,0 +1,121 @@
+//! The manual, against the program.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::{Site, succeeds};
+
+fn pages() -> Vec<(PathBuf, String)> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    let paths = fs::read_dir(root.join("docs"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .chain([root.join("README.md")]);
+    paths
+        .filter(|path| path.extension().unwrap() == "md")
+        .map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
+        .collect()
+}
+
+fn blocks<'a>(page: &'a str, language: &str) -> impl Iterator<Item = &'a str> {
+    page.split("```")
+        .skip(1)
+        .step_by(2)
+        .filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
+}
+
+#[test]
+fn every_config_is_valid() {
+    let (site, mut count) = (Site::new(), 0);
+    fs::write(site.path("password"), "long enough to be a password").unwrap();
+    fs::set_permissions(site.path("password"), std::os::unix::fs::PermissionsExt::from_mode(0o600)).unwrap();
+    for (_, page) in pages() {
+        for config in blocks(&page, "toml") {
+            site.configure(&config.replace("/etc/holdline", site.0.path().to_str().unwrap()));
+            succeeds(site.holdline(&["check"]));
+            count += 1;
+        }
+    }
+    assert!(count > 10);
+}
+
+/// The words after `holdline`, up to whatever ends the command in a shell.
+fn arguments(line: &str) -> Option<Vec<&str>> {
+    let words = line.split_whitespace().skip_while(|&word| word != "holdline");
+    Some(
+        words
+            .take_while(|word| !word.starts_with(['…', '#', '|', '&', '>', '<', ';', '\\']))
+            .collect::<Vec<_>>(),
+    )
+    .filter(|words| words.len() > 1)
+}
+
+#[test]
+fn every_command_parses() {
+    use clap::error::ErrorKind::{
+        DisplayHelp, DisplayHelpOnMissingArgumentOrSubcommand, MissingRequiredArgument, MissingSubcommand,
+    };
+    let mut count = 0;
+    for (path, page) in pages() {
+        let whole = blocks(&page, "sh")
+            .flat_map(str::lines)
+            .filter(|line| !line.contains("systemctl") && !line.contains("journalctl"))
+            .map(|line| (line, true));
+        // Running text may name a command without its arguments.
+        let prose: Vec<_> =
+            page.split("```").step_by(2).flat_map(|text| text.split('`').skip(1).step_by(2)).collect();
+        let named = prose
+            .into_iter()
+            .filter(|code| code.starts_with("holdline ") && !code.contains(char::is_uppercase))
+            .map(|code| (code, false));
+        for (words, is_whole) in
+            whole.chain(named).filter_map(|(line, is_whole)| Some((arguments(line)?, is_whole)))
+        {
+            if let Err(error) = holdline_cli::command().try_get_matches_from(&words) {
+                let is_short =
+                    [DisplayHelpOnMissingArgumentOrSubcommand, MissingRequiredArgument, MissingSubcommand]
+                        .contains(&error.kind());
+                assert!(
+                    error.kind() == DisplayHelp || (is_short && !is_whole),
+                    "{}: {words:?}: {error}",
+                    path.display()
+                );
+            }
+            count += 1;
+        }
+    }
+    assert!(count > 50);
+}
+
+#[test]
+fn the_reference_has_every_command_and_every_link_leads_somewhere() {
+    let reference = include_str!("../../../../docs/reference.md");
+    for verb in holdline_cli::command().get_subcommands() {
+        assert!(reference.contains(&format!("`holdline {}", verb.get_name())), "{verb} is missing");
+    }
+    let anchor = |heading: &str| {
+        heading
+            .trim_start_matches(['#', ' '])
+            .to_lowercase()
+            .replace(' ', "-")
+            .replace(|each: char| !each.is_alphanumeric() && each != '-', "")
+    };
+    for (path, page) in pages() {
+        for link in page
+            .split("](")
+            .skip(1)
+            .filter_map(|rest| rest.split(')').next())
+            .filter(|link| !link.starts_with("http"))
+        {
+            let (file, fragment) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
+            let has_heading = || {
+                fs::read_to_string(&target)
+                    .unwrap()
+                    .lines()
+                    .any(|line| line.starts_with('#') && anchor(line) == fragment)
+            };
+            assert!(target.exists() && (fragment.is_empty() || has_heading()), "{}: {link}", path.display());
+        }
+    }
+}
