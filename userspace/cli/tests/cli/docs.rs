@@ -44,7 +44,7 @@ fn arguments(line: &str) -> Option<Vec<&str>> {
     let words = line.split_whitespace().skip_while(|&word| word != "holdline");
     Some(
         words
-            .take_while(|word| !word.starts_with(['…', '#', '|', '&', '>', '<', ';', '\\']))
+            .take_while(|word| !word.starts_with(['…', '[', '#', '|', '&', '>', '<', ';', '\\']))
             .collect::<Vec<_>>(),
     )
     .filter(|words| words.len() > 1)
