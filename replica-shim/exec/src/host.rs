@@ -43,8 +43,17 @@ impl Host {
             .collect()
     }
 
+    /// How many sockets this host may have. An aborted connection keeps its descriptor until the server closes it.
+    fn capacity(&self) -> usize {
+        let (capacity, links, feeds) = (self.server.capacity(), &self.sockets.links, &self.server.feeds);
+        if links.len() + feeds.len() + MAX_ACCEPTS_AT_ONCE <= capacity {
+            return capacity;
+        }
+        capacity.saturating_sub(feeds.keys().filter(|id| !links.contains_key(id)).count())
+    }
+
     pub fn accept(&mut self, listener: u64, group: &mut Group) -> Result<(), RoleError> {
-        let capacity = self.server.capacity();
+        let capacity = self.capacity();
         for _ in 0..MAX_ACCEPTS_AT_ONCE {
             let Some((socket, service, client)) = self.server.accept(listener) else { break };
             if client.ip() == service.ip() || !self.daemon.shared().surroundings.services.contains(&service) {
@@ -80,7 +89,14 @@ impl Host {
             match action {
                 Action::Send(to, message) => peers.send(to, &message),
                 Action::Listen => self.server.listen()?,
-                Action::Deliver { event, place, bytes } => self.deliver(event, place, bytes)?,
+                Action::Deliver { event, place, bytes } => {
+                    if event == Event::Resume {
+                        for id in self.kernel.drop_unseated()? {
+                            group.on_socket(id, crate::group::Socket::Broken);
+                        }
+                    }
+                    self.deliver(event, place, bytes)?;
+                }
                 Action::EndRound => self.server.flush()?,
                 Action::Pause => self.kernel.pause(self.services())?,
                 Action::Unpause => self.kernel.unpause()?,

@@ -1,5 +1,6 @@
 //! The supervisor's use of the replica programs' maps.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
@@ -20,6 +21,8 @@ pub struct Kernel {
     maps: Maps,
     paused: Vec<SocketAddr>,
     paused_until_ms: u64,
+    /// Copied records whose seat the other members have not been given.
+    unseated: BTreeMap<ConnectionId, Name>,
 }
 
 fn key(name: Name) -> FlowKey {
@@ -35,7 +38,12 @@ fn id_of(name: Name, record: &Connection) -> ConnectionId {
 impl Kernel {
     pub fn open(run_dir: &Path) -> Result<Self, Error> {
         let (object, _) = replica::open(Some(&Pins::of(run_dir, holdline_replica::ROLE)), 1)?;
-        Ok(Self { maps: Maps::of(&object)?, paused: Vec::new(), paused_until_ms: 0 })
+        Ok(Self {
+            maps: Maps::of(&object)?,
+            paused: Vec::new(),
+            paused_until_ms: 0,
+            unseated: BTreeMap::new(),
+        })
     }
 
     /// The id that every replica gives the connection. The same ports get another for the next one.
@@ -80,7 +88,12 @@ impl Kernel {
     }
 
     /// Stores another member's record, as `adapt` leaves it. It must come from this layout version.
-    pub fn import(&self, name: Name, bytes: &[u8], adapt: impl FnOnce(&mut Connection)) -> Result<(), Error> {
+    pub fn import(
+        &mut self,
+        name: Name,
+        bytes: &[u8],
+        adapt: impl FnOnce(&mut Connection),
+    ) -> Result<(), Error> {
         if bytes.len() != size_of::<Connection>() {
             return Err(Error::new(
                 "copy a connection",
@@ -91,11 +104,19 @@ impl Kernel {
         // SAFETY: the size is right, and the bytes are signed by a member that read them from such a map.
         let mut record = unsafe { bytes.as_ptr().cast::<Connection>().read_unaligned() };
         adapt(&mut record);
+        self.unseated.insert(id_of(name, &record), name);
         self.maps.recent.remove(&key(name))?;
         self.maps.live.set(&key(name), &record)
     }
 
-    pub fn admit(&self, id: ConnectionId, name: Name, seat: Seat) -> Result<(), Error> {
+    /// Call it before the pause ends. Such a record has the latest term, and would have the real members dismissed.
+    pub fn drop_unseated(&mut self) -> Result<Vec<ConnectionId>, Error> {
+        let unseated = std::mem::take(&mut self.unseated);
+        unseated.into_iter().map(|(id, name)| self.maps.live.remove(&key(name)).map(|()| id)).collect()
+    }
+
+    pub fn admit(&mut self, id: ConnectionId, name: Name, seat: Seat) -> Result<(), Error> {
+        self.unseated.remove(&id);
         let Some(mut record) = self.live(id, name)? else { return Ok(()) };
         record.admit(seat);
         self.maps.live.set(&key(name), &record)
@@ -105,6 +126,6 @@ impl Kernel {
 impl Drop for Kernel {
     fn drop(&mut self) {
         // Failing that, the pause runs out.
-        let _ = self.unpause();
+        let _ = self.drop_unseated().and_then(|_| self.unpause());
     }
 }

@@ -1,6 +1,6 @@
 //! Listeners, and the addresses of connections.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ffi::c_int;
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd, OwnedFd, RawFd};
@@ -16,6 +16,13 @@ use crate::state::{State, lock};
 use crate::wait::block;
 use crate::{finish, is_on_service_port, real, tracked};
 
+/// A connection that is not replicated is closed unless it leaves this many for a batch of those that are.
+const RESERVED_DESCRIPTORS: u64 = 32;
+
+fn descriptor_limit() -> u64 {
+    getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft)
+}
+
 #[derive(Default)]
 pub struct Listener {
     pub fds: Vec<RawFd>,
@@ -29,6 +36,11 @@ pub struct Listener {
 }
 
 impl Listener {
+    /// The ordinal of its next connection. Its own id is an inode number, whose order differs between hosts.
+    pub fn rank(&self, connections: &BTreeMap<u64, Connection>) -> u64 {
+        self.queue.front().and_then(|(id, _)| connections.get(id)).map_or(u64::MAX, |next| next.ordinal)
+    }
+
     pub fn events(&self) -> u32 {
         if self.queue.is_empty() && self.strays.is_empty() {
             0
@@ -50,7 +62,10 @@ impl State {
         match (id.and_then(|id| self.listeners.get_mut(&id)), address().zip(address())) {
             (Some(listener), addresses) => {
                 (listener.is_idle, listener.edge) = (false, listener.edge + 1);
-                let Some((local, peer)) = addresses else { return listener.strays.push_back(socket) };
+                let Some((local, peer)) = addresses else {
+                    let has_room = socket.as_raw_fd() as u64 + RESERVED_DESCRIPTORS < descriptor_limit();
+                    return listener.strays.extend(has_room.then_some(socket));
+                };
                 listener.queue.push_back((record.id, socket));
                 self.connections.insert(record.id, Connection::new(record.number, local, peer));
             }
@@ -65,11 +80,7 @@ impl State {
             self.listeners.get_mut(&id).filter(|listener| !listener.is_idle && listener.events() == 0)
         {
             listener.is_idle = true;
-            self.say(Record::new(
-                Kind::Idle,
-                id,
-                getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft),
-            ));
+            self.say(Record::new(Kind::Idle, id, descriptor_limit()));
         }
     }
 

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
+use std::time::Instant;
 
 use nix::errno::Errno;
 
@@ -22,6 +23,8 @@ pub struct Connection {
     pub consumed: u64,
     pub has_ended: bool,
     pub is_aborted: bool,
+    /// A read has given the end or the abort.
+    pub is_end_read: bool,
     /// The supervisor sends its input to this process.
     pub is_claimed: bool,
     /// Rises whenever an edge-triggered waiter should hear of it.
@@ -40,6 +43,7 @@ pub struct Output {
     pub is_blind: bool,
     /// Bytes written since the connection was known to be broken everywhere.
     pub in_vain: u64,
+    pub in_vain_since: Option<Instant>,
 }
 
 impl Output {
@@ -74,6 +78,7 @@ impl Connection {
             consumed: 0,
             has_ended,
             is_aborted,
+            is_end_read: false,
             is_claimed,
             edge: 1,
             refused_at: None,

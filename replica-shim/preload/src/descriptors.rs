@@ -19,7 +19,7 @@ impl State {
         tracked::remove(fd);
         self.epolls.remove(&fd);
         let Some(id) = self.ids.remove(&fd) else { return };
-        self.epolls.iter_mut().for_each(|(&epoll, interests)| interests.remove(epoll, fd));
+        self.epolls.iter_mut().for_each(|(&epoll, interests)| interests.forget(epoll, fd));
         let Some(fds) = self.fds_of(id) else { return };
         fds.retain(|&other| other != fd);
         if fds.is_empty() {
@@ -30,6 +30,7 @@ impl State {
     }
 
     fn release(&mut self, id: u64) {
+        self.unheeded = 0;
         self.report_on(id);
         self.connections.remove(&id).and_then(|connection| self.ready.remove(&connection.ordinal));
         self.say(Record::new(Kind::Close, id, 0));

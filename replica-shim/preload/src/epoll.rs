@@ -33,6 +33,8 @@ struct Interest {
     seen: u64,
     is_armed: bool,
     is_in_kernel: bool,
+    /// It dates from before a fork, so the kernel's entry is also the parent's.
+    is_inherited: bool,
 }
 
 fn tell_kernel(epoll: RawFd, operation: c_int, fd: RawFd, events: u32) -> Result<c_int, Errno> {
@@ -42,7 +44,17 @@ fn tell_kernel(epoll: RawFd, operation: c_int, fd: RawFd, events: u32) -> Result
 }
 
 impl Epoll {
-    pub fn remove(&mut self, epoll: RawFd, fd: RawFd) {
+    pub fn inherit(&mut self) {
+        self.interests.values_mut().for_each(|interest| interest.is_inherited = true);
+    }
+
+    /// For a descriptor that is being closed. A child's close leaves the parent's entry alone.
+    pub fn forget(&mut self, epoll: RawFd, fd: RawFd) {
+        self.interests.entry(fd).and_modify(|interest| interest.is_in_kernel &= !interest.is_inherited);
+        self.remove(epoll, fd);
+    }
+
+    fn remove(&mut self, epoll: RawFd, fd: RawFd) {
         if self.interests.remove(&fd).is_some_and(|interest| interest.is_in_kernel) {
             // It fails only if the set has been closed.
             let _ = tell_kernel(epoll, EPOLL_CTL_DEL, fd, 0);
@@ -91,7 +103,8 @@ impl State {
             (true, true) => tell_kernel(epoll, EPOLL_CTL_MOD, fd, events)?,
             (true, false) => tell_kernel(epoll, EPOLL_CTL_DEL, fd, events)?,
         };
-        set.interests.insert(fd, Interest { events, data, seen: 0, is_armed: true, is_in_kernel });
+        let interest = Interest { events, data, seen: 0, is_armed: true, is_in_kernel, is_inherited: false };
+        set.interests.insert(fd, interest);
         self.ring();
         Ok(0)
     }
@@ -112,7 +125,9 @@ impl State {
             .filter(|(_, each)| !each.is_idle && is_watched(&each.fds))
             .map(|(&id, _)| id)
             .collect();
-        let listeners = self.listeners.values().map(|each| (&each.fds, each.events(), each.edge));
+        let mut listeners: Vec<_> = self.listeners.values().filter(|each| each.events() != 0).collect();
+        listeners.sort_unstable_by_key(|each| each.rank(&self.connections));
+        let listeners = listeners.into_iter().map(|each| (&each.fds, each.events(), each.edge));
         let connections = self
             .ready
             .values()
@@ -177,7 +192,7 @@ fn wait_on(epoll: RawFd, out: &mut [epoll_event], patience: Patience) -> Result<
 
 unsafe fn wait_into(epoll: c_int, events: *mut epoll_event, room: c_int, patience: Patience) -> c_int {
     // SAFETY: the server gives that many entries.
-    match unsafe { real::slice(events, room.max(0) as usize) } {
+    match unsafe { real::slice_mut(events, room.max(0) as usize) } {
         [] => finish(Err(Errno::EINVAL)),
         _ if epoll < 0 => finish(Err(Errno::EBADF)),
         out => finish(wait_on(epoll, out, patience)),

@@ -37,6 +37,7 @@ extern "C" fn in_child() {
     (state.inbox, state.ready, state.touched, state.ringing, state.spare_bells) = Default::default();
     state.connections.retain(|_, connection| !connection.fds.is_empty());
     state.connections.values_mut().for_each(|connection| connection.disclaim());
+    state.epolls.values_mut().for_each(|epoll| epoll.inherit());
     for listener in state.listeners.values_mut() {
         (listener.queue, listener.strays, listener.is_idle) = Default::default();
     }

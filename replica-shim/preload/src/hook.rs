@@ -112,7 +112,8 @@ impl State {
         real::set_flags(fd, libc::SOCK_CLOEXEC | if is_blocking == 0 { libc::SOCK_NONBLOCK } else { 0 });
         self.track(fd, id);
         if let Some(connection) = self.connections.get_mut(&id) {
-            connection.output = Output { written, crc: crc as u32, is_blind: is_blind != 0, in_vain: 0 };
+            connection.output =
+                Output { written, crc: crc as u32, is_blind: is_blind != 0, ..Output::default() };
             connection.consumed = record.number;
         }
     }

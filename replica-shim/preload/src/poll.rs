@@ -30,7 +30,8 @@ impl State {
                 self.claim(entry.fd);
                 self.await_connection(id);
             }
-            let listener = self.listeners.get(&id).map(|listener| ((0, id), listener.events()));
+            let listener =
+                self.listeners.get(&id).map(|each| ((0, each.rank(&self.connections)), each.events()));
             let connection =
                 self.connections.get(&id).map(|connection| ((1, connection.ordinal), connection.events()));
             let (rank, events) = listener.or(connection).unwrap_or_default();
@@ -78,7 +79,7 @@ fn wait_on(fds: &mut [pollfd], patience: Patience) -> Result<c_int, Errno> {
 /// The entries, if a replicated socket is among them.
 unsafe fn concerning<'a>(fds: *mut pollfd, count: c_ulong) -> Option<&'a mut [pollfd]> {
     // SAFETY: the server gives that many entries.
-    Some(unsafe { real::slice(fds, count as usize) })
+    Some(unsafe { real::slice_mut(fds, count as usize) })
         .filter(|fds| fds.iter().any(|entry| tracked::has(entry.fd)))
 }
 
@@ -138,7 +139,8 @@ unsafe extern "C-unwind" fn __ppoll_chk(
 unsafe fn select_by_poll(count: c_int, sets: [*mut fd_set; 3], patience: Patience) -> Option<c_int> {
     let count = usize::try_from(count).ok()?;
     // SAFETY: each set is null, or has that many bits.
-    let mut sets = sets.map(|set| unsafe { real::slice(set.cast::<c_ulong>(), count.div_ceil(WORD_BITS)) });
+    let mut sets =
+        sets.map(|set| unsafe { real::slice_mut(set.cast::<c_ulong>(), count.div_ceil(WORD_BITS)) });
     let has = |set: &[c_ulong], fd: usize| {
         set.get(fd / WORD_BITS).is_some_and(|word| word >> (fd % WORD_BITS) & 1 != 0)
     };

@@ -15,7 +15,7 @@ unsafe fn scatter(bytes: &[u8], parts: &[iovec], mut skip: usize) -> usize {
     let mut rest = bytes;
     for part in parts {
         // SAFETY: the server's promise.
-        let room = unsafe { real::slice(part.iov_base.cast::<u8>(), part.iov_len) };
+        let room = unsafe { real::slice_mut(part.iov_base.cast::<u8>(), part.iov_len) };
         let start = skip.min(room.len());
         let (now, later) = rest.split_at(rest.len().min(room.len() - start));
         room[start..][..now.len()].copy_from_slice(now);
@@ -50,9 +50,22 @@ unsafe fn take(
     }
     let Some(count) = connection.unread().next().map(|bytes| copy(bytes, done)) else {
         // An error after some bytes is kept for the next call.
-        return if done != 0 && connection.events() != 0 { Some(Ok(0)) } else { connection.ending() };
+        if done != 0 && connection.events() != 0 {
+            return Some(Ok(0));
+        }
+        let ending = connection.ending()?;
+        // Only the first time is progress, or one half-closed connection could hold the order up for ever.
+        if !std::mem::replace(&mut connection.is_end_read, true) {
+            state.unheeded = 0;
+        }
+        return Some(ending);
     };
+    let edge = connection.edge;
     connection.consume(count);
+    // The thread that waits for the next edge may be another, and asleep.
+    if connection.edge != edge && connection.events() != 0 {
+        state.ring();
+    }
     state.note_read(id, count);
     Some(Ok(count))
 }

@@ -88,11 +88,19 @@ pub fn set_flags(fd: RawFd, flags: c_int) {
 }
 
 /// A slice from C, which may give null for an empty one.
-pub unsafe fn slice<'a, T>(start: *const T, length: usize) -> &'a mut [T] {
-    if length == 0 || start.is_null() {
-        &mut []
-    } else {
-        // SAFETY: the caller's promise. What it may not write to, it does not.
-        unsafe { std::slice::from_raw_parts_mut(start.cast_mut(), length) }
+pub unsafe fn slice<'a, T>(start: *const T, length: usize) -> &'a [T] {
+    if start.is_null() {
+        return &[];
     }
+    // SAFETY: the caller's promise.
+    unsafe { std::slice::from_raw_parts(start, length) }
+}
+
+/// The same, to write to.
+pub unsafe fn slice_mut<'a, T>(start: *mut T, length: usize) -> &'a mut [T] {
+    if start.is_null() {
+        return &mut [];
+    }
+    // SAFETY: the caller's promise.
+    unsafe { std::slice::from_raw_parts_mut(start, length) }
 }

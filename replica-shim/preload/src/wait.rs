@@ -1,5 +1,6 @@
 //! The one place where the server waits, and so where the order advances.
 
+use std::mem::ManuallyDrop;
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::{Duration, Instant};
 
@@ -116,7 +117,8 @@ fn sleep(
     is_concerned: bool,
 ) -> Result<Guard, Errno> {
     let new_bell = || EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK);
-    let bell = state.spare_bells.pop().map_or_else(new_bell, Ok)?;
+    // If the thread is cancelled, its bell must stay open, since it may still be rung.
+    let bell = ManuallyDrop::new(state.spare_bells.pop().map_or_else(new_bell, Ok)?);
     state.ringing.push(bell.as_raw_fd());
     state.flush(&[]);
     let channel = state.channel.as_ref().filter(|_| is_concerned).map_or(-1, AsRawFd::as_raw_fd);
@@ -137,7 +139,7 @@ fn sleep(
         Some(index) => _ = state.ringing.swap_remove(index),
         None => _ = bell.read(),
     }
-    state.spare_bells.push(bell);
+    state.spare_bells.push(ManuallyDrop::into_inner(bell));
     if ready? == 0 && !limit.is_null() {
         state.report();
     } else if all[0].revents != 0 {

@@ -5,6 +5,7 @@
 
 use std::ffi::{c_int, c_uint, c_void};
 use std::os::fd::RawFd;
+use std::time::{Duration, Instant};
 
 use holdline_shim_channel::{Kind, Record};
 use libc::{iovec, msghdr, off_t, sockaddr, socklen_t};
@@ -13,30 +14,31 @@ use nix::errno::Errno;
 use crate::state::{State, lock};
 use crate::{finish, real, tracked};
 
-/// A server that has input left is told of the abort after this much more output.
+/// A server that only writes, and so never comes to the abort, is told of it after this much more output or time.
 const MAX_IN_VAIN_BYTES: u64 = 16 << 20;
+const MAX_IN_VAIN_TIME: Duration = Duration::from_secs(5);
 
 impl State {
-    /// Whether a write that the socket has refused is to fail. Failing early would let one replica drop input that
-    /// another reads.
+    /// Whether a write that the socket has refused is to fail. Failing before the abort's place in the order
+    /// would let one replica drop input, or a client, that another still has.
     fn is_doomed(&mut self, fd: RawFd, bytes: usize) -> bool {
         self.claim(fd);
         while self.receive() {}
         let Some(&id) = self.ids.get(&fd) else { return true };
-        let coming = self
+        let aborts = self
             .inbox
             .iter()
             .flat_map(|batch| Record::all_in(&batch.message))
-            .filter(|record| record.id == id);
-        let (has_input, aborts) = coming.fold((false, false), |(input, aborts), record| {
-            (input || record.kind == Kind::Data, aborts || record.kind == Kind::Abort)
-        });
+            .any(|record| record.id == id && record.kind == Kind::Abort);
         let Some(connection) = self.connections.get_mut(&id) else { return true };
         if !aborts && !connection.is_aborted {
             return false;
         }
         connection.output.in_vain += bytes as u64;
-        (!has_input && connection.chunks.is_empty()) || connection.output.in_vain > MAX_IN_VAIN_BYTES
+        let since = *connection.output.in_vain_since.get_or_insert_with(Instant::now);
+        (connection.is_aborted && connection.chunks.is_empty())
+            || connection.output.in_vain > MAX_IN_VAIN_BYTES
+            || since.elapsed() > MAX_IN_VAIN_TIME
     }
 }
 

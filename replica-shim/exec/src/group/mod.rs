@@ -219,12 +219,13 @@ impl Group {
         }
         let Some(from) = self.heed(address, &message) else { return };
         self.follow(message.committed);
+        let knows_of_removals = message.roster.members.iter().all(|member| self.roster.has(member.id));
         match message.body {
             _ if self.has_left => {}
             Body::Propose(stamp, events) if self.roster.is_led_by(from.id) => {
                 self.on_proposal(from, stamp, events)
             }
-            Body::Ack(stamp) => self.on_ack(from.id, stamp),
+            Body::Ack(stamp) if knows_of_removals => self.on_ack(from.id, stamp),
             Body::Offers(offers) if self.leads() => {
                 offers.into_iter().for_each(|offer| self.on_offer(from.id, offer))
             }

@@ -75,6 +75,9 @@ impl Group {
             }
             self.take_over();
         }
+        if self.leads() {
+            self.ask_again();
+        }
         if was_lead || self.leads() {
             self.streams.keys().copied().collect::<Vec<_>>().into_iter().for_each(|id| self.stir(id, true));
         }

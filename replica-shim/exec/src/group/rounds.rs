@@ -83,6 +83,15 @@ impl Group {
         }
     }
 
+    /// After a removal the survivors acknowledge anew. One that did not know of it could follow the removed member,
+    /// which may lack this round.
+    pub(super) fn ask_again(&mut self) {
+        if let Some(round) = &mut self.pending {
+            round.acks.clear();
+            (round.since, round.retry_at) = (self.now, self.now);
+        }
+    }
+
     /// Takes the news of another member's last round.
     pub(super) fn follow(&mut self, theirs: Stamp) {
         if self.pending.as_ref().is_some_and(|round| round.stamp == theirs && round.is_held) {

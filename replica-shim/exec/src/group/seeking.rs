@@ -8,6 +8,9 @@ use super::message::{Body, Message, Refusal, Roster};
 use super::stream::FETCH_BYTES;
 use super::{Action, Group, Leave};
 
+/// Longer than the lead waits, and shorter than the pause that keeps the copied sockets silent.
+const TRANSFER_LIMIT: Duration = JOIN_LIMIT.saturating_add(Duration::from_secs(1));
+
 pub(super) struct Seeker {
     /// Since when no member, and no seeker that would found before this one, has been heard.
     quiet_since: Duration,
@@ -96,7 +99,7 @@ impl Group {
             (Body::BundlePiece { ticket, length, offset, bytes }, _)
                 if *ticket == seeker.ticket && *length <= MAX_BUNDLE_BYTES as u64 =>
             {
-                let (group, deadline) = (message.roster.group, self.now + 2 * JOIN_LIMIT);
+                let (group, deadline) = (message.roster.group, self.now + TRANSFER_LIMIT);
                 let new = Transfer {
                     lead: address,
                     group,

@@ -40,7 +40,7 @@ fn a_busy_and_an_idle_connection_outlive_every_original_replica() {
     };
     std::thread::scope(|scope| {
         let writer = scope.spawn(|| {
-            let sent = (1..60_000).take_while(|_| !stop.load(Relaxed)).inspect(|&index| {
+            let sent = (1..300_000).take_while(|_| !stop.load(Relaxed)).inspect(|&index| {
                 busy.write_all(line(index).as_bytes()).unwrap();
                 std::thread::sleep(Duration::from_micros(500));
             });
