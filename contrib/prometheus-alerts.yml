@@ -60,7 +60,7 @@ groups:
       - alert: HoldlineTunnelsStale
         expr: 'holdline_user_plane_in_step == 0'
         for: 1m
-        labels: {severity: critical}
+        labels: {severity: warning}
         annotations: {summary: 'New and moving phones get no tunnel.'}
       - alert: HoldlineXappSheds
         expr: 'sum by (instance) (rate(holdline_xapp_events_total{event=~"shed_.*"}[2m])) > 0'

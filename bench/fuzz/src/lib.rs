@@ -4,13 +4,14 @@
 mod files;
 mod frames;
 mod messages;
+mod routes;
 mod sctp;
 
 /// The name of a target, its check, and the inputs to start from.
 pub type Target = (&'static str, fn(&[u8]), fn() -> Vec<Vec<u8>>);
 
 /// A target with several parsers gives every input to each.
-pub const TARGETS: [Target; 10] = [
+pub const TARGETS: [Target; 11] = [
     ("config", files::config, files::config_seeds),
     ("sheet", holdline_hss::fuzz, files::sheet_seeds),
     ("store", holdline_sandstone::fuzz, files::store_seeds),
@@ -21,6 +22,7 @@ pub const TARGETS: [Target; 10] = [
     ("gtp", holdline_echo::fuzz::gtp, holdline_echo::fuzz::gtp_seeds),
     ("e2ap", messages::e2ap, messages::e2ap_seeds),
     ("rmr", messages::rmr, messages::rmr_seeds),
+    ("routes", routes::check, routes::seeds),
 ];
 
 #[cfg(test)]

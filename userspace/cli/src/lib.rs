@@ -21,6 +21,8 @@ use holdline_node::{ConfigError, ConfigFile, NodeConfig, RoleError, describe};
 pub use daemon::{Event, run_daemon};
 pub use wiring::Wiring;
 
+const MAX_CONFIG_BYTES: u64 = 1 << 20;
+
 /// How a command went. An error is printed with its causes, and the exit status is 1.
 pub type Outcome = Result<(), RoleError>;
 
@@ -53,7 +55,20 @@ impl Invocation {
 
     /// A client for the daemon that the config file describes. Only `[node]` need be right.
     pub fn client(&self) -> Result<Client, ConfigError> {
-        Ok(Client::new(NodeConfig::load(&self.file()?)?.run_dir))
+        let file = self.file().or_else(|error| self.node_table_alone().ok_or(error))?;
+        Ok(Client::new(NodeConfig::load(&file)?.run_dir))
+    }
+
+    /// The daemon must stay within reach while a mistake elsewhere in its file is being fixed.
+    fn node_table_alone(&self) -> Option<ConfigFile> {
+        let text = holdline_node::text::read(&self.config, MAX_CONFIG_BYTES).ok()?;
+        let mut lines =
+            text.lines().skip_while(|line| line.split('#').next().map(str::trim) != Some("[node]"));
+        let table: Vec<_> = [lines.next()?]
+            .into_iter()
+            .chain(lines.take_while(|line| !line.trim_start().starts_with('[')))
+            .collect();
+        ConfigFile::from_text(&self.config, &table.join("\n")).ok()
     }
 }
 

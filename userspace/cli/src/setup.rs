@@ -7,7 +7,7 @@ use std::path::Path;
 
 use holdline_node::{NodeConfig, table};
 use holdline_observe::alarming;
-use holdline_observe::doctor::{Findings, Verdict};
+use holdline_observe::doctor::{Findings, Verdict, quoted};
 use serde_json::json;
 
 use crate::roles::roles;
@@ -51,9 +51,10 @@ pub fn init(invocation: &Invocation) -> Outcome {
 pub async fn doctor(invocation: &Invocation, json: bool) -> Outcome {
     let (mut findings, path) = (Findings::default(), invocation.config.display());
     let file = invocation.file().and_then(|file| wiring::check(&file, &roles()).map(|_| file.clone()));
+    let command = |verb: &str| format!("holdline -c {} {verb}", quoted(&path.to_string()));
     match &file {
         _ if !invocation.config.exists() => {
-            findings.add("config", false, Verdict::Warning, format!("there is no {path}"), "holdline init")
+            findings.add("config", false, Verdict::Warning, format!("there is no {path}"), command("init"))
         }
         Ok(_) => findings.add("config", true, Verdict::Ok, format!("{path} is valid"), ""),
         Err(error) => findings.add(
@@ -61,7 +62,7 @@ pub async fn doctor(invocation: &Invocation, json: bool) -> Outcome {
             false,
             Verdict::Failure,
             error.to_string().lines().next().unwrap_or_default(),
-            "holdline check",
+            command("check"),
         ),
     };
     findings.examine(file.as_ref().ok()).await;

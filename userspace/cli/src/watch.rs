@@ -1,9 +1,9 @@
 //! `holdline status`, `monitor` and `capture`.
 
 use std::fmt::Write as _;
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::{BufWriter, IsTerminal, Write, stderr, stdout};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -120,6 +120,13 @@ pub fn capture(invocation: &Invocation, path: &Path, options: capture::Options) 
         Box::new(stdout())
     } else {
         let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path);
+        // A file that exists would keep its mode. A pipe or a device should.
+        let file = file.and_then(|file| {
+            if file.metadata()?.is_file() {
+                file.set_permissions(Permissions::from_mode(0o600))?;
+            }
+            Ok(file)
+        });
         Box::new(file.map_err(|error| format!("cannot write {}: {error}", path.display()))?)
     };
     writeln!(stderr(), "capturing; Ctrl-C ends it")?;

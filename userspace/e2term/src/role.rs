@@ -109,6 +109,7 @@ impl Termination {
         let datagrams_dropped = dropped.load(Ordering::Relaxed);
         Status {
             role: role.to_string(),
+            partner: self.config.partner,
             is_available: role.is_available(),
             datagrams_dropped,
             ..status.unwrap_or_default()

@@ -12,6 +12,8 @@ pub const RESET_VERB: &str = "xapp.reset";
 pub struct Status {
     /// `active`, `standby`, `alone` or `joining`.
     pub role: String,
+    /// The other member's link, if it is one of a pair.
+    pub partner: Option<SocketAddr>,
     /// Whether it can take an E2 node's packets.
     pub is_available: bool,
     /// The nodes that have completed E2 Setup.

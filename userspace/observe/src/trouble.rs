@@ -62,9 +62,13 @@ pub fn annotate(status: &mut Value) {
         [("sandstone/state", "store"), ("rft/state", "xApp"), ("replica/shims/*server=server/state", "")]
     {
         for (labels, state) in select(status, path).into_iter().filter(|(_, state)| *state != "serving") {
+            // A store peer in these states answers for every key, if need be through other holders.
+            let answers = path == "sandstone/state"
+                && ["restoring", "catching-up", "leaving"].iter().any(|each| state == each);
+            let rest = if answers { "" } else { ", and not serving" };
             add(
-                state != "leaderless",
-                format!("{role}{}: {}, and not serving", phrase(&labels), plain(state)),
+                !answers && state != "leaderless",
+                format!("{role}{}: {}{rest}", phrase(&labels), plain(state)),
             );
         }
     }
@@ -91,6 +95,14 @@ pub fn annotate(status: &mut Value) {
             add(false, format!("{path}: {} of {} {used}; raise {limit}", part[used], part[limit]));
         }
     }
+    for (owner, part) in [("agent", &status["echo"]["agent"]), ("E2 termination", &status["e2term"])] {
+        if let Some(partner) = part["partner"].as_str().filter(|_| part["role"] == "alone") {
+            add(
+                false,
+                format!("{owner}: partner {partner} is not ready; a crash would end its associations"),
+            );
+        }
+    }
     let store = &status["sandstone"];
     if store["peers_up"] != store["peers"] {
         add(false, format!("store: {} of {} peers are up", store["peers_up"], store["peers"]));
@@ -99,7 +111,8 @@ pub fn annotate(status: &mut Value) {
         .as_array()
         .into_iter()
         .flatten()
-        .for_each(|problem| add(false, format!("store: {}", plain(problem))));
+        .map(plain)
+        .for_each(|problem| add(problem.starts_with("storage failed"), format!("store: {problem}")));
     for (labels, state) in
         select(status, "rft/members/*member=address/state").iter().filter(|(_, state)| *state == "down")
     {

@@ -62,6 +62,10 @@ fn a_failed_reload_says_why_and_a_later_one_recovers() {
     fails(verb(&lab, "reload"), &["old config is still running", "holdline.toml:6: nonsense"]);
     assert!(succeeds(verb(&lab, "status")).contains("holdline.toml:6: nonsense"));
 
+    lab.write_config(HOST, "[unclosed").unwrap();
+    fails(verb(&lab, "reload"), &["old config is still running", "holdline.toml:6"]);
+    assert!(succeeds(verb(&lab, "status")).contains("the last reload failed"));
+
     lab.write_config(HOST, "").unwrap();
     process.signal(Signal::SIGHUP);
     wait_for("the reload", || node()["reloads"] == 1).unwrap();

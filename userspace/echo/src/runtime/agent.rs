@@ -22,6 +22,7 @@ const SEND_BUFFER_BYTES: usize = 8 << 20;
 
 pub struct AgentRole {
     pair: Pair<Agent>,
+    partner: Option<SocketAddr>,
     log: Workload,
 }
 
@@ -68,7 +69,7 @@ impl AgentRole {
         let first_settings = settings.clone();
         let new_agent = move || Agent::new(rand::random(), first_settings.clone());
         let (pair, outputs) = Pair::start(config.pair(), node.secret.derive("echo agent pair"), new_agent)?;
-        let role = Arc::new(Self { pair, log: Workload::default() });
+        let role = Arc::new(Self { pair, partner: config.partner, log: Workload::default() });
         tasks.spawn(role.clone().write(outputs, sender));
         tasks.spawn(role.clone().read(receiver));
         tasks.spawn(role.clone().follow_role(presence, settings));
@@ -140,6 +141,7 @@ impl AgentRole {
         };
         status["listen"] = json!(self.pair.local());
         status["role"] = json!(role.to_string());
+        status["partner"] = json!(self.partner);
         status["paired"] = json!(matches!(role, Role::Active | Role::Standby));
         status["last_trouble"] = self.log.status()["last_trouble"].take();
         status

@@ -1,5 +1,7 @@
 //! Interfaces and routes.
 
+use std::net::IpAddr;
+
 use holdline_datapath::{Interface, Netlink};
 use serde_json::Value;
 
@@ -15,7 +17,7 @@ fn ip(arguments: &[&str]) -> Option<Vec<Value>> {
 }
 
 impl Findings {
-    pub(super) async fn links(&mut self, gateway: &Value, replica: &Value, user_plane: &Value) {
+    pub(super) async fn links(&mut self, config: &str, gateway: &Value, replica: &Value, user_plane: &Value) {
         let all = async { Netlink::connect()?.interfaces().await }.await.unwrap_or_default();
         let keys = [
             (gateway, "front"),
@@ -29,6 +31,7 @@ impl Findings {
             let found = self.interface(&all, name, key)?;
             if key != "interface" {
                 self.hook(
+                    config,
                     &found,
                     table["hook"].as_str().unwrap_or("auto"),
                     !table[format!("{key}_vlan")].is_null(),
@@ -47,7 +50,7 @@ impl Findings {
             );
         }
         if let Some(own) = own {
-            self.return_route(&own, &plain(&replica["gateways"][0]));
+            self.return_route(&own, &replica["gateways"]);
         }
     }
 
@@ -78,7 +81,7 @@ impl Findings {
         Some(found)
     }
 
-    fn hook(&mut self, interface: &Interface, hook: &str, is_tagged: bool) {
+    fn hook(&mut self, config: &str, interface: &Interface, hook: &str, is_tagged: bool) {
         let (name, word) = (&interface.name, quoted(&interface.name));
         let can = xdp::can_redirect(interface.index).unwrap_or(false);
         let uses_xdp = hook == "xdp" || (hook == "auto" && can && !interface.is_virtual);
@@ -92,7 +95,7 @@ impl Findings {
             can || !uses_xdp,
             Failure,
             found,
-            "sed -i 's/^hook *=.*/hook = \"tcx\"/' /etc/holdline/holdline.toml",
+            format!("editor {config}  # and set hook = \"tcx\" in the table that names {word}"),
         );
         if uses_xdp {
             let found = format!("{}; XDP takes up to {MAX_XDP_MTU}", interface.mtu);
@@ -136,8 +139,8 @@ impl Findings {
         );
     }
 
-    fn return_route(&mut self, interface: &Interface, gateway: &str) {
-        let (name, word) = (&interface.name, quoted(&interface.name));
+    fn return_route(&mut self, interface: &Interface, gateways: &Value) {
+        let (name, word, gateway) = (&interface.name, quoted(&interface.name), plain(&gateways[0]));
         let Some(routes) =
             ip(&[if gateway.contains(':') { "-6" } else { "-4" }, "route", "show", "table", "all"])
         else {
@@ -149,17 +152,23 @@ impl Findings {
             .iter()
             .map(|route| format!("{} via {}", plain(&route["dst"]), plain(&route["gateway"])))
             .reduce(|all, next| all + ", " + &next);
-        let fix = format!(
-            "ip route replace default via {} dev {word}  # or only your clients' prefixes",
-            quoted(gateway)
-        );
-        self.add(
-            "return route",
-            !through.is_empty(),
-            Failure,
-            found.unwrap_or(format!("no route leaves by {name} through a gateway")),
-            fix,
-        );
+        // Replacing a default route could cut the operator off.
+        let fix = if routes.iter().any(|route| route["dst"] == "default") {
+            format!("ip route add CLIENTS via {} dev {word}  # for each prefix of clients", quoted(&gateway))
+        } else {
+            format!("ip route add default via {} dev {word}", quoted(&gateway))
+        };
+        // Several gateways share a floating address, which the config does not name.
+        let address = |value: &Value| plain(value).parse::<IpAddr>().ok();
+        let is_right = through
+            .iter()
+            .any(|route| !gateways[1].is_null() || address(&route["gateway"]) == address(&gateways[0]));
+        let (verdict, found) = match found {
+            None => (Failure, format!("no route leaves by {name} through a gateway")),
+            Some(found) if is_right => (Warning, found),
+            Some(found) => (Warning, format!("{found}; replies are lost unless that is also {gateway}")),
+        };
+        self.add("return route", is_right, verdict, found, fix);
 
         let mode = sysctl("ipv4/conf/all/rp_filter").max(sysctl(&format!("ipv4/conf/{name}/rp_filter")));
         let takes_anyone = mode != 1 || through.iter().any(|route| route["dst"] == "default");

@@ -11,8 +11,7 @@ use serde_json::Value;
 
 const OLDEST_KERNEL: (u32, u32) = (6, 9);
 const CAPABILITIES: [(u32, &str); 3] = [(12, "CAP_NET_ADMIN"), (13, "CAP_NET_RAW"), (21, "CAP_SYS_ADMIN")];
-const NEW_KERNEL: &str =
-    "apt-get install -t bookworm-backports linux-image-$(dpkg --print-architecture) && reboot";
+const NEW_KERNEL: &str = "apt-get install linux-image-6.12-$(dpkg --print-architecture)  # and reboot";
 
 /// How a check came out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -72,7 +71,8 @@ impl Findings {
         } else if has_sctp {
             self.privileges(&CAPABILITIES[..2]);
         }
-        self.links(&gateway, &replica, &echo["user_plane"]).await;
+        let config = file.map(|file| quoted(&file.path().to_string_lossy())).unwrap_or_default();
+        self.links(&config, &gateway, &replica, &echo["user_plane"]).await;
         if echo["user_plane"].is_object() {
             let forwarding = sysctl("ipv4/ip_forward");
             self.add(
@@ -155,7 +155,7 @@ fn output(program: &str, arguments: &[&str]) -> Option<String> {
 }
 
 /// A word as a shell must be given it.
-fn quoted(word: &str) -> String {
+pub fn quoted(word: &str) -> String {
     let is_plain = word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-/=:".contains(&byte));
     if is_plain { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
