@@ -3,6 +3,8 @@
 mod disk;
 mod memory;
 mod stamps;
+mod tables;
+mod unsorted;
 
 use std::ops::Bound;
 use std::sync::Arc;

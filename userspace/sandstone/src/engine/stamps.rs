@@ -27,10 +27,6 @@ impl RecentStamps {
         self.stamps.get(key).copied().or(self.complete.then(Stamp::default))
     }
 
-    pub fn is_complete(&self) -> bool {
-        self.complete
-    }
-
     pub fn set(&mut self, key: Key, stamp: Stamp) {
         let bytes = OVERHEAD_BYTES + key.name.len();
         if self.stamps.insert(key, stamp).is_none() {

@@ -57,6 +57,36 @@ proptest! {
 }
 
 #[test]
+fn small_values_read_the_same_in_the_log_and_out_of_it_across_reopening() {
+    let (directory, memory) = (tempfile::tempdir().unwrap(), Memory::new(usize::MAX));
+    let mut disk = Disk::open(directory.path(), &layout(3)).unwrap();
+    // Enough to fill the log twice; then each kind of change that empties it.
+    for round in 1..=330u64 {
+        let put = |number: u8, value: Option<Vec<u8>>| {
+            let record =
+                Record { key: key(number), version: Version::new(round, 1), value: value.map(Into::into) };
+            Change::Put(Slot::from(number % 3), record)
+        };
+        let changes = match round {
+            305 => vec![put(4, None)],
+            310 => vec![put(5, Some(vec![1; 5000]))],
+            315 | 329 => vec![Change::Drop(1, disk.digest(1))],
+            _ => (0..4)
+                .map(|step| put(((round + 5 * step) % 12) as u8, Some(vec![round as u8; 2000])))
+                .collect(),
+        };
+        disk.apply(&changes).unwrap();
+        memory.apply(&changes).unwrap();
+        assert_eq!(observe(&disk), observe(&memory), "round {round}");
+        if [2, 100, 140, 306, 315, 330].contains(&round) {
+            drop(disk);
+            disk = Disk::open(directory.path(), &layout(3)).unwrap();
+            assert_eq!(observe(&disk), observe(&memory), "reopened after round {round}");
+        }
+    }
+}
+
+#[test]
 fn data_in_use_or_of_another_layout_or_format_is_refused() {
     let directory = tempfile::tempdir().unwrap();
     let open = |strips| Disk::open(directory.path(), &layout(strips));

@@ -173,6 +173,8 @@ impl Receiver {
         let mut envelopes = Vec::new();
         while envelopes.is_empty() {
             self.sealed.reserve(READ_BYTES.max(self.plain.len().min(4 * MAX_FRAME_BYTES)));
+            // Nothing goes back that could carry an ACK, so Linux would send one for every message.
+            self.stream.set_quickack(false)?;
             if self.stream.read_buf(&mut self.sealed).await? == 0 {
                 return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
             }
