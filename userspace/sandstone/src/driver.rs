@@ -24,11 +24,6 @@ const MAX_COMMANDS: usize = 4096;
 const MAX_INPUT_BATCHES: usize = 128;
 const MAX_BURST: usize = 1024;
 const MAX_DISK_BATCH_BYTES: usize = 8 << 20;
-/// A wave reaches a holder from several leaders in turn. While syncs average [`BUSY_BATCH`] changes,
-/// one with fewer than [`AMPLE_BATCH`] waits this long for more.
-const DISK_GATHER: Duration = Duration::from_micros(200);
-const BUSY_BATCH: f32 = 3.0;
-const AMPLE_BATCH: usize = 24;
 const DISK_IDLE: Duration = Duration::from_millis(250);
 const STOP_GRACE: Duration = Duration::from_secs(2);
 
@@ -77,6 +72,7 @@ pub(crate) fn spawn(setup: Setup) -> io::Result<(Store, Trouble)> {
 
     let (resp_store, link_trouble) = (resp.as_ref().map(|_| store.clone()), trouble.clone());
     thread::Builder::new().name("store-peer".into()).spawn(move || {
+        never_preempt();
         let stopper = runtime.block_on(async move {
             let links = network
                 .map(|(listener, key)| net::start(listener, key, &me, rings.layout(), inputs, link_trouble));
@@ -102,6 +98,14 @@ pub(crate) fn spawn(setup: Setup) -> io::Result<(Store, Trouble)> {
         drop(stopper);
     })?;
     Ok((store, trouble))
+}
+
+/// Makes this thread wait its turn when it wakes on a busy core. It then finds a larger burst, and
+/// the thread that woke it has finished its own.
+fn never_preempt() {
+    let no_priority = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the call only reads `no_priority`, and 0 names this thread. A refusal costs only speed.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &raw const no_priority) };
 }
 
 struct Driver {
@@ -211,7 +215,7 @@ fn write_changes(
     inputs: &mpsc::Sender<Vec<Input>>,
 ) {
     let size = |change: &Change| if let Change::Put(_, record) = change { record.size() } else { 0 };
-    let mut usual_batch = 0.0;
+    never_preempt();
     loop {
         let mut changes = match queue.recv_timeout(DISK_IDLE) {
             Ok(changes) => changes,
@@ -222,11 +226,6 @@ fn write_changes(
             Err(blocking::RecvTimeoutError::Disconnected) => return,
         };
         changes.extend(queue.try_iter().flatten());
-        if usual_batch >= BUSY_BATCH && changes.len() < AMPLE_BATCH {
-            thread::sleep(DISK_GATHER);
-            changes.extend(queue.try_iter().flatten());
-        }
-        usual_batch += (changes.len().min(AMPLE_BATCH) as f32 - usual_batch) / 8.0;
         let mut bytes = 0;
         let fits = |before: &Change, _: &Change| {
             bytes += size(before);

@@ -54,7 +54,7 @@ impl<T> Waves<T> {
 
     /// The writes to start now, if there are any.
     pub fn take(&mut self, now: Duration) -> Option<Vec<T>> {
-        let enough = (self.crowd - self.crowd / MIN_CROWD).min(MAX_WAVE_WRITES);
+        let enough = self.crowd.min(MAX_WAVE_WRITES);
         let is_due = now >= self.deadline()?
             || self.crowd < MIN_CROWD
             || self.waiting.len() >= enough
@@ -87,9 +87,9 @@ mod tests {
         let mut waves = Waves::new();
         assert_eq!(arrive(&mut waves, 48, START), [1; 7]);
         (0..7).for_each(|_| waves.finished(START));
-        assert_eq!(arrive(&mut waves, 7, START), [42]);
-        (0..42).for_each(|_| waves.finished(START));
-        assert_eq!(arrive(&mut waves, 42, START), [42]);
+        assert_eq!(arrive(&mut waves, 7, START), [48]);
+        (0..48).for_each(|_| waves.finished(START));
+        assert_eq!(arrive(&mut waves, 48, START), [48]);
     }
 
     #[test]
