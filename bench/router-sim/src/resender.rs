@@ -38,7 +38,10 @@ impl Resender {
 
     pub fn received(&mut self, segment: &Segment) {
         let acknowledged = segment.tcp.acknowledgment_number.wrapping_sub(self.first_byte);
-        if segment.tcp.ack && acknowledged <= self.sent {
+        // A stack discards a segment that ends before its window, with the ACK on it.
+        let is_old = (self.last.as_ref())
+            .is_some_and(|last| segment.end().wrapping_sub(last.tcp.acknowledgment_number).cast_signed() < 0);
+        if segment.tcp.ack && !is_old && acknowledged <= self.sent {
             self.acknowledged = self.acknowledged.max(acknowledged);
         }
     }

@@ -15,3 +15,8 @@ fn a_seed_replays_exactly() {
         );
     }
 }
+
+#[test]
+fn a_fin_acknowledged_only_by_an_old_segment_is_resent_and_answered() {
+    holdline_router_sim::run(99_483, false).unwrap_or_else(|failure| panic!("{failure}"));
+}

@@ -206,18 +206,24 @@ fn a_leader_whose_disk_hangs_stops_queueing_for_it() {
 #[test]
 fn a_modify_shares_the_poll_of_an_add_and_still_needs_one_copy() {
     let mut cluster = Cluster::five();
-    let holders = cluster.holders(0, 0);
-    let added = (1..KEYS).find(|&key| cluster.holders(0, key)[..2] == holders[..2]).unwrap();
-    assert_eq!(cluster.run(0, 0, PUT).result, WRITTEN);
-    let stored = |cluster: &Cluster| cluster.world.engine(holders[0]).get(cluster.history.key(0)).unwrap();
+    let (modified, added) = (0..KEYS)
+        .flat_map(|later| (0..later).map(move |earlier| (earlier, later)))
+        .find(|&(one, other)| cluster.holders(0, one)[..2] == cluster.holders(0, other)[..2])
+        .unwrap();
+    let holders = cluster.holders(0, modified);
+    assert_eq!(cluster.run(0, modified, PUT).result, WRITTEN);
+    let stored =
+        |cluster: &Cluster| cluster.world.engine(holders[0]).get(cluster.history.key(modified)).unwrap();
     let before = stored(&cluster);
     (0..5).filter(|&machine| machine != holders[0]).for_each(|machine| cluster.world.crash(machine));
-    [added, 0].into_iter().for_each(|key| cluster.history.issue(&mut cluster.world, holders[0], key, PUT));
+    [added, modified]
+        .into_iter()
+        .for_each(|key| cluster.history.issue(&mut cluster.world, holders[0], key, PUT));
     cluster.world.run_for(Duration::from_millis(100));
     assert_eq!(stored(&cluster), before);
     cluster.world.run_for(seconds(5));
     let mut results = Vec::new();
     cluster.history.collect(&mut cluster.world, |write| results.push((write.key, write.result)));
     results.sort_by_key(|&(key, _)| key);
-    assert_eq!(results, [(0, WRITTEN), (added, Err(Error::TooFewCopies { needed: 2, available: 1 }))]);
+    assert_eq!(results, [(modified, WRITTEN), (added, Err(Error::TooFewCopies { needed: 2, available: 1 }))]);
 }
