@@ -3,11 +3,13 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use holdline_bench_reroute::site::{POOL, Probe, Site};
+use holdline_bench_report::{Bench, Goal, Row, Sample};
 use holdline_lab::{PATIENCE, Signal};
 use holdline_routes::Key;
 use holdline_steered::Role;
 use tokio::time::{MissedTickBehavior, interval, timeout};
+
+use crate::site::{POOL, Probe, Site};
 
 const KEY: u64 = 7;
 
@@ -35,33 +37,25 @@ async fn fail_over(site: &Site, probe: &mut Probe) -> Result<Duration> {
     }
 }
 
-pub fn report(kills: usize) -> Result<()> {
-    println!(
-        "{:<36}{:>8}{:>8}{:>8}{:>8}",
-        format!("gap in ms, {kills} kills"),
-        "least",
-        "median",
-        "p99",
-        "longest"
-    );
+pub fn run(bench: &mut Bench) -> Result<()> {
+    let kills = bench.rounds(100);
     for hook in ["tcx", "xdp"] {
-        let mut site = Site::new(std::env::current_exe()?, hook, false, "")?;
+        let mut site = Site::new(bench.lab()?, hook, false, "")?;
         let route = [(Key::Number(KEY), site.members[..2].to_vec())];
         site.runtime.block_on(site.leader(POOL, &site.secret)?.write(1, &route))?;
         site.lab.kill("gateway")?;
         let mut probe = site.probe("outside")?;
         let mut gaps = Vec::new();
-        for _ in 0..kills {
+        for kill in 1..=kills {
+            bench.step(&format!("{hook}, kill {kill} of {kills}"))?;
             site.expect(&mut probe, KEY, b"back again", 0, Role::Primary)?;
             let gap = site.runtime.block_on(async { timeout(PATIENCE, fail_over(&site, &mut probe)).await });
             gaps.push(gap.context("the backup never answered")??.as_secs_f64() * 1e3);
             site.processes[0].kill();
             site.processes[0] = site.spawn(0)?;
         }
-        gaps.sort_by(f64::total_cmp);
-        let [least, median, p99, longest] =
-            [0, 50, 99, 100].map(|percent| gaps[(kills * percent).div_ceil(100).max(1) - 1]);
-        println!("{hook:<36}{least:>8.1}{median:>8.1}{p99:>8.1}{longest:>8.1}");
+        let measure = format!("On {}, {kills} kills", hook.to_uppercase());
+        bench.add(Row::at(99, measure, "ms", Sample(gaps)).goal(Goal::AtMost(50.0)));
     }
     Ok(())
 }

@@ -1,10 +1,21 @@
-//! What the benchmark and the tests of fast re-route share.
+//! The benchmark of fast re-route, and what it shares with the tests.
 
+mod gap;
 pub mod member;
 pub mod rig;
 pub mod site;
 
 use std::net::SocketAddr;
+
+use holdline_bench_report::Suite;
+
+/// The suite.
+pub const REROUTE: Suite = Suite {
+    name: "reroute",
+    about: "How long a key goes unanswered when its primary is killed",
+    needs: &[],
+    run: |bench| Ok(gap::run(bench)?),
+};
 
 /// The address of the pool under test.
 pub fn listen(ipv6: bool) -> SocketAddr {

@@ -1,6 +1,7 @@
 //! A pool member that echoes each message, with the role that it arrived in as the first byte.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use holdline_heartbeat::{Condition, Presence};
@@ -10,8 +11,22 @@ use holdline_steered::Role;
 /// The channel of members and their clients.
 pub const CHANNEL: &str = "re-route bench";
 
-/// Serves until a message says `quit`. `overloaded`, `unavailable` and `ready` change its condition.
-pub async fn serve(address: SocketAddr, gateway: SocketAddr, secret: &Secret) -> Result<()> {
+/// Echoes steered datagrams, as a member of a pool
+#[derive(Debug, clap::Args)]
+pub struct Peer {
+    address: SocketAddr,
+    gateway: SocketAddr,
+    secret_file: PathBuf,
+}
+
+impl Peer {
+    /// Serves until a message says `quit`. `overloaded`, `unavailable` and `ready` change its condition.
+    pub async fn serve(&self) -> Result<()> {
+        serve(self.address, self.gateway, &Secret::load(&self.secret_file)?).await
+    }
+}
+
+async fn serve(address: SocketAddr, gateway: SocketAddr, secret: &Secret) -> Result<()> {
     let (sender, mut receiver) = holdline_steered::bind(address, CHANNEL, secret).await?;
     let presence = Presence::start(address, &[gateway], secret)?;
     presence.set(Condition::Ready);

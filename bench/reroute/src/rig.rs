@@ -17,7 +17,8 @@ pub const FRONT: [u8; 6] = [2, 0, 0, 0, 0xf, 1];
 /// The link address of its back.
 pub const BACK: [u8; 6] = [2, 0, 0, 0, 0xb, 1];
 
-const SESSION: u64 = 77;
+/// The session of every sender of heartbeats.
+pub const SESSION: u64 = 77;
 /// Stands in for every interface. A test run sends nothing.
 const LOOPBACK: u32 = 1;
 
@@ -95,7 +96,12 @@ pub fn datagram(key: u64, role: u8) -> Vec<u8> {
 impl Rig {
     /// Its clock gains at most 2 ms with each beat, so a busy machine makes no member late.
     pub fn new() -> Result<Self> {
-        let mut object = gateway::open(None, 100)?;
+        Self::holding(100)
+    }
+
+    /// The same, with room for this many connections.
+    pub fn holding(connections: u32) -> Result<Self> {
+        let mut object = gateway::open(None, connections)?;
         gateway::fill_broadcast_maps(&mut object, LOOPBACK)?;
         let link = |mac| Link { mac: Mac::new(mac), ifindex: LOOPBACK, ..Link::default() };
         let settings = Settings {

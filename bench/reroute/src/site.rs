@@ -1,7 +1,6 @@
 //! A real gateway with a pool of three member processes, and a host on each side to send from.
 
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -38,7 +37,6 @@ pub struct Site {
     /// Drives the sockets.
     pub runtime: Runtime,
     keys: String,
-    program: PathBuf,
 }
 
 /// A socket that sends to the pool.
@@ -50,9 +48,8 @@ pub struct Probe {
 }
 
 impl Site {
-    /// `program` has a `member` command. `keys` are added to the `[gateway]` table.
-    pub fn new(program: impl Into<PathBuf>, hook: &str, ipv6: bool, keys: &str) -> Result<Self> {
-        let lab = Lab::new()?;
+    /// Fills an empty lab. `keys` are added to the `[gateway]` table.
+    pub fn new(lab: Lab, hook: &str, ipv6: bool, keys: &str) -> Result<Self> {
         let (_, back) = (lab.add_network("front")?, lab.add_network("back")?);
         lab.add_host("gateway", "gateway", &[("front", 1), ("back", 1)])?;
         // Answers go straight from a member to the sender.
@@ -77,7 +74,6 @@ impl Site {
             secret: Secret::load(&lab.secret_file())?,
             runtime: tokio::runtime::Builder::new_current_thread().enable_all().build()?,
             keys: format!("hook = \"{hook}\"\n{keys}"),
-            program: program.into(),
             lab,
         };
         site.lab.start_holdline("gateway", &site.config(&site.members))?;
@@ -98,10 +94,10 @@ impl Site {
 
     /// Starts the process of one member.
     pub fn spawn(&self, index: usize) -> Result<Process> {
-        let (program, secret) =
-            (self.program.display().to_string(), self.lab.secret_file().display().to_string());
+        let (own, gateway) = (self.members[index].to_string(), self.gateway.to_string());
+        let secret = self.lab.secret_file().display().to_string();
         let argv =
-            [program, "member".into(), self.members[index].to_string(), self.gateway.to_string(), secret];
+            self.lab.holdline_argv(MEMBERS[index], &["bench", "peer", "member", &own, &gateway, &secret])?;
         Ok(self.lab.spawn(MEMBERS[index], argv)?)
     }
 

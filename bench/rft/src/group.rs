@@ -11,7 +11,7 @@ use holdline_rft::{Config, Member};
 use holdline_xapps::cell_selector::{CellSelector, NAME};
 use tokio::runtime::Runtime;
 
-use crate::load::{self, SITES, Target};
+use crate::load::{self, Target};
 
 pub struct Group {
     members: Vec<Member<CellSelector>>,
@@ -47,8 +47,8 @@ impl Group {
     }
 
     /// Makes the contexts, and gives each member's own, as a routing manager would.
-    pub fn targets(&self) -> Result<Vec<Target>> {
-        let count = SITES * self.members.len();
+    pub fn targets(&self, sites_each: usize) -> Result<Vec<Target>> {
+        let count = sites_each * self.members.len();
         let _open = load::introduce(self.addresses[0], (0..count).map(load::site_name))?;
         self.wait("a primary for each site", |status| status.contexts == count && status.unsettled == 0)?;
         let contexts = self.runtime.block_on(self.members[0].contexts(None))?;

@@ -36,7 +36,6 @@ pub enum Pace {
 pub struct Measured {
     pub per_second: f64,
     /// From when each message was due to be sent. Zero for [`Pace::Window`].
-    pub p50_ms: f64,
     pub p99_ms: f64,
 }
 
@@ -210,8 +209,7 @@ impl Generator {
         let per_second = self.connections.iter().map(|each| f64::from(each.answered)).sum::<f64>()
             / start.elapsed().as_secs_f64();
         latencies_ms.sort_unstable_by(f64::total_cmp);
-        let [p50_ms, p99_ms] = [50, 99]
-            .map(|percent| latencies_ms.get(latencies_ms.len() * percent / 100).copied().unwrap_or(0.0));
-        Ok(Measured { per_second, p50_ms, p99_ms })
+        let p99_ms = latencies_ms.get(latencies_ms.len() * 99 / 100).copied().unwrap_or(0.0);
+        Ok(Measured { per_second, p99_ms })
     }
 }

@@ -5,13 +5,12 @@ use std::io::Write;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use clap::Args;
-use holdline_lab::{Lab, Outcome, Ready, Recipe, Service, wait_up_to};
+use holdline_bench_report::tools::{peak_memory_mib, redis_rate, seconds};
+use holdline_bench_report::{Bench, Goal, Result, Row};
+use holdline_lab::{Lab, Outcome, Ready, Recipe, Service, pause, wait_up_to};
 use holdline_sandstone::lab::{Client, RESP, StoreLab};
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
-
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 const PROFILE_BYTES: usize = 128 << 10;
 const WRITES_IN_FLIGHT: usize = 16;
@@ -21,21 +20,15 @@ const HOME_RULE: &str = "home = [{ prefix = 'profile:', region = 'west' }]";
 const ENTRY: &str = "east-b";
 const REDIS_PORT: u16 = 6380;
 
-#[derive(Args)]
-pub struct Rebuild {
-    /// How many profiles of 128 KiB the peer holds; the lab needs three times their size on disk
-    #[arg(long, default_value_t = 10_000)]
-    profiles: u64,
-}
-
 /// Labs live under `/run` by default, where a sync often costs nothing.
-fn lab_on_disk() -> Result<Lab> {
-    let lab = Lab::new()?;
+fn lab_on_disk(bench: &Bench, recipe: &StoreLab) -> Result<Lab> {
+    bench.step("building a lab")?;
+    let lab = bench.lab()?;
     let kind = Command::new("stat").args(["--file-system", "--format=%T"]).arg(lab.dir()).output()?.stdout;
-    if kind.trim_ascii() == b"tmpfs" {
+    if kind.trim_ascii() == b"tmpfs" && !bench.options.quick {
         return Err("the lab is in memory; set HOLDLINE_LAB_DIR to a directory on a disk".into());
     }
-    Ok(lab)
+    recipe.up(&lab).map(|()| lab)
 }
 
 fn key(number: usize) -> String {
@@ -53,114 +46,104 @@ fn keys_held(lab: &Lab) -> Result<u64> {
     Ok(lab.status(VICTIM)?["sandstone"]["keys"].as_u64().ok_or("the status has no count of keys")?)
 }
 
-fn peak_memory_mib(lab: &Lab) -> Result<u64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", lab.status(VICTIM)?["node"]["pid"]))?;
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next());
-    Ok(peak.ok_or("no VmHWM in /proc")?.parse::<u64>()? >> 10)
+fn western_lab() -> StoreLab {
+    StoreLab { store_config: vec![HOME_RULE.into()] }
 }
 
-impl Rebuild {
-    pub fn run(&self) -> Outcome {
-        let (lab, recipe) = (lab_on_disk()?, StoreLab { store_config: vec![HOME_RULE.into()] });
-        recipe.up(&lab)?;
-        let (started, written) = (Instant::now(), self.load(&lab)?);
-        StoreLab::settle(&lab, &StoreLab::hosts(None))?;
-        let held = keys_held(&lab)?;
-        println!(
-            "wrote {written} profiles in {:.1} s; {VICTIM} holds {held}",
-            started.elapsed().as_secs_f32()
-        );
+/// Erases the victim and waits until it is whole again. Gives the seconds, and its peak memory after each quarter.
+fn erase_and_rebuild(lab: &Lab) -> Result<(f64, Vec<f64>)> {
+    StoreLab::settle(lab, &StoreLab::hosts(None))?;
+    let held = keys_held(lab)?;
+    lab.kill(VICTIM)?;
+    fs::remove_dir_all(lab.host_dir(VICTIM).join("data"))?;
+    let (started, mut peaks) = (Instant::now(), Vec::new());
+    lab.start_holdline(VICTIM, &western_lab().table(lab, 4)?)?;
+    for quarter in 1..=4 {
+        let reached = || Ok(keys_held(lab).is_ok_and(|keys| keys >= held * quarter / 4).then_some(()));
+        wait_up_to(Duration::from_secs(160), "the rebuild", reached)?;
+        peaks.push(peak_memory_mib(lab, VICTIM)?);
+    }
+    StoreLab::settle(lab, &StoreLab::hosts(None))?;
+    Ok((started.elapsed().as_secs_f64(), peaks))
+}
 
-        lab.kill(VICTIM)?;
-        fs::remove_dir_all(lab.host_dir(VICTIM).join("data"))?;
-        let started = Instant::now();
-        lab.start_holdline(VICTIM, &recipe.table(&lab, 4)?)?;
-        let mut peaks = Vec::new();
-        while peaks.len() < 4 {
-            let quarter = held * (peaks.len() as u64 + 1) / 4;
-            let reached = || Ok(keys_held(&lab).is_ok_and(|keys| keys >= quarter).then_some(()));
-            wait_up_to(Duration::from_secs(160), "the rebuild", reached)?;
-            peaks.push(peak_memory_mib(&lab)?);
+pub fn rebuild(bench: &mut Bench) -> Outcome {
+    let (lab, profiles) = (lab_on_disk(bench, &western_lab())?, bench.size(10_000, 50));
+    bench.step("writing profiles")?;
+    let written = load(&lab, profiles, WRITES_IN_FLIGHT, profile)?;
+    bench.step("rebuilding")?;
+    let (taken, peaks) = erase_and_rebuild(&lab)?;
+    let mut client = Client::connect(&lab, VICTIM)?;
+    for number in 0..written {
+        if client.call(&[b"GET", key(number).as_bytes()])? != Ok(Some(profile(number))) {
+            return Err(format!("{} is wrong after the rebuild", key(number)).into());
         }
-        StoreLab::settle(&lab, &StoreLab::hosts(None))?;
-        let seconds = started.elapsed().as_secs_f64();
-        let mib = (held * PROFILE_BYTES as u64) >> 20;
-        println!("rebuilt {held} profiles ({mib} MiB) in {seconds:.1} s; the paper takes 161 s");
-        println!("peak memory after each quarter: {peaks:?} MiB");
+    }
+    let row = Row::new(format!("Rebuilding a peer with {profiles} profiles of 128 KiB"), "s", taken);
+    bench.add(
+        row.beside("one plain file", plain_write(&lab, profiles)?).goal(Goal::AtMost(40.0)).paper("161 s"),
+    );
+    bench.add(Row::new("Its peak memory at the end", "MiB", peaks[3]).beside("after a quarter", peaks[0]));
+    Ok(())
+}
 
-        let mut client = Client::connect(&lab, VICTIM)?;
-        for number in 0..written {
-            if client.call(&[b"GET", key(number).as_bytes()])? != Ok(Some(profile(number))) {
-                return Err(format!("{} is wrong after the rebuild", key(number)).into());
+/// Writes values until the victim holds enough, and gives how many that took.
+fn load(lab: &Lab, count: u64, in_flight: usize, value: fn(usize) -> Vec<u8>) -> Result<usize> {
+    let (mut client, mut written) = (Client::connect(lab, ENTRY)?, 0);
+    while let missing @ 1.. = count.saturating_sub(keys_held(lab)?) {
+        let numbers: Vec<_> = (written..written + missing as usize).collect();
+        for group in numbers.chunks(in_flight) {
+            pause(Duration::ZERO)?;
+            for &number in group {
+                client.send(&[b"SET", key(number).as_bytes(), &value(number)])?;
+            }
+            for _ in group {
+                client.receive()??;
             }
         }
-        println!("every profile reads back right through {VICTIM}");
-        println!(
-            "baseline: writing and syncing {mib} MiB as one file takes {:.1} s",
-            plain_write(&lab, held)?
-        );
-        Ok(())
+        written += numbers.len();
     }
-
-    /// Writes profiles until the victim holds enough, and gives how many that took.
-    fn load(&self, lab: &Lab) -> Result<usize> {
-        let (mut client, mut written) = (Client::connect(lab, ENTRY)?, 0);
-        while let missing @ 1.. = self.profiles.saturating_sub(keys_held(lab)?) {
-            let numbers: Vec<_> = (written..written + missing as usize).collect();
-            for group in numbers.chunks(WRITES_IN_FLIGHT) {
-                for &number in group {
-                    client.send(&[b"SET", key(number).as_bytes(), &profile(number)])?;
-                }
-                for _ in group {
-                    client.receive()??;
-                }
-            }
-            written += numbers.len();
-        }
-        Ok(written)
-    }
+    Ok(written)
 }
 
 fn plain_write(lab: &Lab, profiles: u64) -> Result<f64> {
-    let (mut file, bytes, started) = (File::create(lab.dir().join("baseline"))?, profile(0), Instant::now());
-    (0..profiles).try_for_each(|_| file.write_all(&bytes))?;
-    file.sync_all()?;
-    Ok(started.elapsed().as_secs_f64())
+    let (mut file, bytes) = (File::create(lab.dir().join("baseline"))?, profile(0));
+    Ok(seconds(|| (0..profiles).try_for_each(|_| file.write_all(&bytes)).and_then(|()| file.sync_all()))?)
 }
 
-#[derive(Args)]
-pub struct BesideRedis {
-    /// How many times to run both; the medians are printed
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
-    rounds: u8,
-}
-
-impl BesideRedis {
-    pub fn run(&self) -> Outcome {
-        let lab = lab_on_disk()?;
-        StoreLab::default().up(&lab)?;
-        let redis = format!(
-            "redis-server --bind 127.0.0.1 --port {REDIS_PORT} --appendonly yes --appendfsync always"
-        );
-        lab.add_service(ENTRY, Service::new("redis", redis.split(' '), Ready::Listening(REDIS_PORT)))?;
-        for test in ["set", "get"] {
-            let rounds =
-                (0..self.rounds).map(|_| Ok([rate(&lab, RESP.1, test)?, rate(&lab, REDIS_PORT, test)?]));
-            let rounds: Vec<[f64; 2]> = rounds.collect::<Result<_>>()?;
-            let [ours, theirs] = [0, 1].map(|side| {
-                let mut rates: Vec<_> = rounds.iter().map(|round| round[side]).collect();
-                rates.sort_by(f64::total_cmp);
-                rates[rates.len() / 2]
-            });
-            println!("{test}: {ours:.0}/s on five peers, {theirs:.0}/s on one Redis: {:.2}x", ours / theirs);
-        }
-        Ok(())
+pub fn beside_redis(bench: &mut Bench) -> Outcome {
+    let lab = lab_on_disk(bench, &StoreLab::default())?;
+    let redis =
+        format!("redis-server --bind 127.0.0.1 --port {REDIS_PORT} --appendonly yes --appendfsync always");
+    lab.add_service(ENTRY, Service::new("redis", redis.split(' '), Ready::Listening(REDIS_PORT)))?;
+    for (test, goal) in [("SET", 0.25), ("GET", 0.5)] {
+        let load = format!("-t {test} -n {} -r 10000 -d 128", bench.size(20_000, 200));
+        let [ours, theirs] = bench.take_turns(test, 7, [RESP.1, REDIS_PORT], |port| -> Result<_> {
+            Ok(redis_rate(&lab, ENTRY, &format!("-p {port} {load}"))?)
+        })?;
+        bench.add(Row::new(test, "/s", ours).beside("Redis", theirs).goal(Goal::TimesAtLeast(goal)));
     }
+    Ok(())
 }
 
-fn rate(lab: &Lab, port: u16, test: &str) -> Result<f64> {
-    let command = format!("redis-benchmark -p {port} -t {test} -n 20000 -r 10000 -d 128 --csv");
-    let table = lab.run(ENTRY, command.split(' '))?;
-    let field = table.lines().last().and_then(|row| row.split(',').nth(1));
-    Ok(field.ok_or("redis-benchmark printed no rate")?.trim_matches('"').parse()?)
+/// Adds the store's rows to the `scale` suite.
+pub fn scale(bench: &mut Bench) -> Outcome {
+    let sizes = bench.size([100_000, 1_000_000], [10, 100]);
+    let results = bench.gather("keys", 1, sizes, |&mut keys| -> Result<_> {
+        let lab = lab_on_disk(bench, &western_lab())?;
+        let writing = seconds(|| load(&lab, keys.into(), 250, |number| number.to_be_bytes().repeat(16)))?;
+        let memory = peak_memory_mib(&lab, VICTIM)?;
+        lab.kill(VICTIM)?;
+        let restart = seconds(|| lab.start(VICTIM))?;
+        Ok([1e6 * writing, 1e6 * restart, 1e6 * erase_and_rebuild(&lab)?.0, 1024.0 * memory]
+            .map(|all| all / f64::from(keys)))
+    })?;
+    let measures = [
+        ("Writing each of {} keys", "µs"),
+        ("Restarting a peer, for each of {} keys", "µs"),
+        ("Rebuilding a peer, for each of {} keys", "µs"),
+        ("A peer's memory for each of {} keys", "KiB"),
+    ];
+    bench.add_scaled(measures, sizes, &results);
+    Ok(())
 }

@@ -3,21 +3,14 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use etherparse::PacketBuilder;
 use holdline_lab::Lab;
 use holdline_userplane::{Bearer, Config, HookChoice, Session, UserPlane};
 use tokio::runtime::Runtime;
 
-use crate::phone;
+use crate::frames::{self, Direction, ENODEB, GATEWAY, GATEWAY_MAC, NOBODY_MAC, phone, teid};
 use crate::sender::Load;
 
-const GATEWAY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
-const NOBODY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 9];
-const GATEWAY: [u8; 4] = [10, 1, 0, 1];
-const ENODEB: [u8; 4] = [10, 1, 0, 2];
-const SERVER: [u8; 4] = [10, 2, 0, 2];
-/// A phone's packets have 64 bytes.
-const TEXT: [u8; 36] = [7; 36];
+const PHONES: &str = "10.32.0.0/11";
 /// High enough to drop nothing, so that the cost of policing is in the figures.
 const AMBR_KBPS: u32 = 10_000_000;
 
@@ -31,31 +24,15 @@ pub enum Path {
     Host,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Direction {
-    Uplink,
-    Downlink,
-}
-
-impl Direction {
-    /// The interface that packets come in by, and the one that they leave by.
-    fn interfaces(self) -> [&'static str; 2] {
-        if self == Self::Uplink { ["access", "network"] } else { ["network", "access"] }
-    }
-}
-
 pub struct Rig {
     path: Path,
     _daemon: Option<(UserPlane, Runtime)>,
-    lab: Lab,
-}
-
-fn teid(index: u32) -> u32 {
-    (index + 1).wrapping_mul(0x9e37_79b9)
+    pub lab: Lab,
 }
 
 fn start(lab: &Lab, path: Path, bearers: u32) -> Result<(UserPlane, Runtime)> {
-    let mut config = Config::new(GATEWAY.into(), "access", "10.44.0.0/15".parse()?);
+    let mut config = Config::new(GATEWAY.into(), "access", PHONES.parse()?);
+    config.max_bearers = config.max_bearers.max(bearers);
     config.network = (path != Path::Host).then(|| "network".into());
     config.hook = if path == Path::Xdp { HookChoice::Xdp } else { HookChoice::Tcx };
     // Nothing runs its tasks afterwards, so the figures are the kernel's alone.
@@ -71,25 +48,21 @@ fn start(lab: &Lab, path: Path, bearers: u32) -> Result<(UserPlane, Runtime)> {
 }
 
 impl Rig {
-    pub fn new(path: Path, bearers: u32) -> Result<Self> {
-        let lab = Lab::new()?;
+    pub fn new(lab: Lab, path: Path, bearers: u32) -> Result<Self> {
         let outer = lab.add_host("outer", "sender", &[])?.netns;
         lab.add_host("gateway", "gateway", &[])?;
         lab.forward("gateway")?;
-        for (side, number) in [("access", 1), ("network", 2)] {
-            let commands = format!(
-                "link add {side} address 02:00:00:00:00:01 up type veth peer {side} netns {outer}
-                 address add 10.{number}.0.1/24 dev {side}
-                 neighbour add 10.{number}.0.2 lladdr 02:00:00:00:00:09 dev {side}"
-            );
-            lab.ip("gateway", &commands)?;
+        for (side, number) in frames::SIDES {
+            let link =
+                format!("link add {side} address 02:00:00:00:00:01 up type veth peer {side} netns {outer}");
+            lab.ip("gateway", &format!("{link}\n{}", frames::addressing(side, number)))?;
             lab.ip("outer", &format!("link set {side} up"))?;
             if path == Path::Xdp {
                 lab.run("outer", ["ethtool", "-K", side, "gro", "on"])?;
             }
         }
         let daemon = if matches!(path, Path::Nowhere | Path::Plain) {
-            lab.ip("gateway", "route add 10.44.0.0/15 via 10.1.0.2")?;
+            lab.ip("gateway", &format!("route add {PHONES} via 10.1.0.2"))?;
             None
         } else {
             Some(lab.enter("gateway", || start(&lab, path, bearers))??)
@@ -98,21 +71,11 @@ impl Rig {
     }
 
     fn frame(&self, direction: Direction, index: u32) -> Result<Vec<u8>> {
-        let to = if self.path == Path::Nowhere { NOBODY_MAC } else { GATEWAY_MAC };
-        let (link, phone, mut frame) =
-            (PacketBuilder::ethernet2(NOBODY_MAC, to), phone(index).octets(), Vec::new());
-        match (direction, self.path) {
-            (Direction::Downlink, _) => link.ipv4(SERVER, phone, 64).udp(7, 9).write(&mut frame, &TEXT)?,
-            (_, Path::Nowhere | Path::Plain) => {
-                link.ipv4(phone, SERVER, 64).udp(9, 7).write(&mut frame, &TEXT)?
-            }
-            _ => {
-                let mut message = [[0x30, 255, 0, 64], teid(index).to_be_bytes()].concat();
-                PacketBuilder::ipv4(phone, SERVER, 64).udp(9, 7).write(&mut message, &TEXT)?;
-                link.ipv4(ENODEB, GATEWAY, 64).udp(2152, 2152).write(&mut frame, &message)?;
-            }
+        match self.path {
+            Path::Nowhere => frames::plain(NOBODY_MAC, direction, index),
+            Path::Plain => frames::plain(GATEWAY_MAC, direction, index),
+            Path::Tcx | Path::Xdp | Path::Host => frames::tunnelled(direction, index),
         }
-        Ok(frame)
     }
 
     /// One frame for each bearer in `order`.

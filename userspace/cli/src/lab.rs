@@ -1,4 +1,4 @@
-//! `holdline lab` and `holdline demo`.
+//! The commands that build labs: `lab`, `demo` and `bench`.
 
 use std::ffi::OsString;
 use std::io::{Write, stderr, stdout};
@@ -139,6 +139,14 @@ pub fn demo(kinds: &[Kind], matches: &ArgMatches) -> Outcome {
         run_demo(kind, &(kind.command)().try_get_matches_from([kind.name])?)?;
     }
     Ok(())
+}
+
+#[cfg(feature = "bench")]
+pub fn bench(command: holdline_bench::Command) -> Outcome {
+    if !command.is_peer() {
+        signals::note_interrupts()?;
+    }
+    command.run()
 }
 
 fn run_demo(kind: Kind, options: &ArgMatches) -> Outcome {

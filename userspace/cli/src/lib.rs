@@ -21,8 +21,6 @@ use holdline_node::{ConfigError, ConfigFile, NodeConfig, RoleError, describe};
 pub use daemon::{Event, run_daemon};
 pub use wiring::Wiring;
 
-const MAX_CONFIG_BYTES: u64 = 1 << 20;
-
 /// How a command went. An error is printed with its causes, and the exit status is 1.
 pub type Outcome = Result<(), RoleError>;
 
@@ -55,20 +53,11 @@ impl Invocation {
 
     /// A client for the daemon that the config file describes. Only `[node]` need be right.
     pub fn client(&self) -> Result<Client, ConfigError> {
-        let file = self.file().or_else(|error| self.node_table_alone().ok_or(error))?;
+        // The daemon must stay within reach while a mistake elsewhere in its file is being fixed.
+        let file = self
+            .file()
+            .or_else(|error| ConfigFile::load_table(&self.config, NodeConfig::TABLE).ok_or(error))?;
         Ok(Client::new(NodeConfig::load(&file)?.run_dir))
-    }
-
-    /// The daemon must stay within reach while a mistake elsewhere in its file is being fixed.
-    fn node_table_alone(&self) -> Option<ConfigFile> {
-        let text = holdline_node::text::read(&self.config, MAX_CONFIG_BYTES).ok()?;
-        let mut lines =
-            text.lines().skip_while(|line| line.split('#').next().map(str::trim) != Some("[node]"));
-        let table: Vec<_> = [lines.next()?]
-            .into_iter()
-            .chain(lines.take_while(|line| !line.trim_start().starts_with('[')))
-            .collect();
-        ConfigFile::from_text(&self.config, &table.join("\n")).ok()
     }
 }
 
@@ -78,6 +67,9 @@ enum Verb {
     Demo,
     /// Keep a lab standing for your own tools
     Lab(lab::LabArgs),
+    /// Measure Holdline beside its baselines, in labs of its own
+    #[cfg(feature = "bench")]
+    Bench(holdline_bench::Command),
     /// Write a commented config file and a secret, unless they exist
     Init,
     /// Check that this host can do what its config asks, and say how to fix what it cannot
@@ -147,6 +139,8 @@ pub fn main() -> ExitCode {
     let outcome = match verb {
         Verb::Demo => lab::demo(&kinds, &matches),
         Verb::Lab(args) => args.run(&kinds, &matches),
+        #[cfg(feature = "bench")]
+        Verb::Bench(command) => lab::bench(command),
         Verb::Check => verbs::check(&invocation),
         Verb::Run => verbs::run(&invocation),
         #[cfg(feature = "tcp")]

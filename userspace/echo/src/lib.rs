@@ -29,15 +29,10 @@ mod simulation;
 pub mod store;
 mod values;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use holdline_node::lock;
 
 pub use config::Config;
 pub use explain::explain;
 pub use gateways::{News, Session, Sessions, Tunnel};
 pub use runtime::{Echo, Pager, start, undo};
 pub use values::{Ambr, BadIdentity, Endpoint, Imsi};
-
-/// Nothing that is locked here is left half changed by a panic.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

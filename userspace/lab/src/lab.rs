@@ -4,8 +4,9 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
+use holdline_node::lock;
 use serde_json::{Value, json};
 
 use crate::error::Context;
@@ -178,9 +179,4 @@ impl Drop for Lab {
         // Not `eprint!`, which panics when nobody reads.
         let _ = std::io::stderr().write_all(report.as_bytes());
     }
-}
-
-/// A test that panics with a lock held must still be able to clean up.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -9,12 +9,12 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use holdline_node::lock;
 use nix::sched::{CloneFlags, setns};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::{Pid, setsid};
 
 use crate::error::Context;
-use crate::lab::lock;
 use crate::{Error, Lab, PATIENCE, Result, wait_up_to};
 
 const TAIL_BYTES: u64 = 64 << 10;

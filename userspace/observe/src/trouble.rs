@@ -112,7 +112,7 @@ pub fn annotate(status: &mut Value) {
         .into_iter()
         .flatten()
         .map(plain)
-        .for_each(|problem| add(problem.starts_with("storage failed"), format!("store: {problem}")));
+        .for_each(|problem| add(store["storage_failed"] == true, format!("store: {problem}")));
     for (labels, state) in
         select(status, "rft/members/*member=address/state").iter().filter(|(_, state)| *state == "down")
     {

@@ -76,6 +76,9 @@ pub(crate) struct Status {
     pub slots_to_hand_over: usize,
     pub listen: Option<SocketAddr>,
     pub resp: Option<SocketAddr>,
+    /// Its disk refuses writes.
+    #[serde(default)]
+    pub storage_failed: bool,
     pub problems: Vec<String>,
 }
 
@@ -141,7 +144,9 @@ impl Sandstone {
 
     async fn read_status(&self) -> Option<Status> {
         let (engine, config) = (self.engine.upgrade()?, self.config.clone());
-        let refusal = engine.refusal().map(|error| error.to_string());
+        let refusal = engine.refusal();
+        let storage_failed = matches!(refusal, Some(crate::Error::Storage(_)));
+        let refusal = refusal.map(|error| error.to_string());
         let (keys, problems) =
             (engine.live_keys(), refusal.into_iter().chain(self.trouble.describe()).collect());
         let status = self.store.with_peer(move |peer| {
@@ -161,6 +166,7 @@ impl Sandstone {
                 slots_to_hand_over: peer.slots_to_hand_over(),
                 listen: config.listen,
                 resp: config.resp,
+                storage_failed,
                 problems,
             }
         });

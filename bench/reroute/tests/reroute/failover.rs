@@ -54,9 +54,9 @@ fn on_xdp_and_ipv6() -> Result<()> {
 #[test]
 fn a_member_can_shed_its_keys_and_says_so_when_it_stops() -> Result<()> {
     // Silence would be noticed only after ten seconds, and would show as `late`.
-    let program = env!("CARGO_BIN_EXE_holdline-bench-reroute");
     let slow = "suspect_ms = 10000\nevict_ms = 30000\nstall_ms = 30000\n";
-    let site = holdline_bench_reroute::site::Site::new(program, "tcx", false, slow)?;
+    let site =
+        holdline_bench_reroute::site::Site::new(holdline_lab::Lab::new().unwrap(), "tcx", false, slow)?;
     site.lab.holdline(
         "gateway",
         &["route", "set", POOL, "7", &format!("{},{}", site.members[0], site.members[1])],

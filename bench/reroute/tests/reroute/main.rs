@@ -8,6 +8,5 @@ use holdline_bench_reroute::site::Site;
 
 /// Its members are suspected so late that a busy machine re-routes nothing.
 fn site(hook: &str, ipv6: bool) -> Site {
-    let program = env!("CARGO_BIN_EXE_holdline-bench-reroute");
-    Site::new(program, hook, ipv6, "suspect_ms = 500\nevict_ms = 1000\n").unwrap()
+    Site::new(holdline_lab::Lab::new().unwrap(), hook, ipv6, "suspect_ms = 500\nevict_ms = 1000\n").unwrap()
 }

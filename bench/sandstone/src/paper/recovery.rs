@@ -4,11 +4,12 @@
 
 use std::time::Duration;
 
+use crate::World;
 use bytes::Bytes;
+use holdline_bench_report::{Bench, Result, Row};
 use holdline_lab::Outcome;
 use holdline_sandstone::peer::State;
 use holdline_sandstone::{Key, Record, Ring, Slot, Space, Version};
-use holdline_sandstone_bench::World;
 use rand::Rng;
 
 use super::Shape;
@@ -20,8 +21,9 @@ const VICTIM: usize = 100;
 const WRITES_PER_MINUTE: usize = 3 * 60;
 const LIMIT: Duration = Duration::from_secs(300);
 
-pub fn recovery(shape: &Shape) -> Outcome {
-    for minutes in [30, 60] {
+pub fn run(bench: &mut Bench, shape: &Shape) -> Outcome {
+    bench.step("recovery")?;
+    for (minutes, paper) in [(30, "40.1 s; 31.7 s in memory"), (60, "75.2 s; 58.1 s in memory")] {
         let mut world = shape.world();
         let (ring, id) = (world.ring_of(0..shape.peers()), world.profile(VICTIM).id);
         let keys = fill(shape, &world, &ring, |slot| ring.holders(slot).any(|holder| holder == id));
@@ -31,7 +33,10 @@ pub fn recovery(shape: &Shape) -> Outcome {
             world.preload(&ring, profile(key, 2), |machine| machine != VICTIM);
         }
         world.start(VICTIM);
-        report(shape, &format!("inactive for {minutes} min"), &mut world, shape.peers())?;
+        bench.add(
+            recover(shape, &format!("Recovery after {minutes} minutes away"), &mut world, shape.peers())?
+                .paper(paper),
+        );
     }
 
     let mut world = shape.world();
@@ -39,8 +44,10 @@ pub fn recovery(shape: &Shape) -> Outcome {
     fill(shape, &world, &before, |slot| !before.holders(slot).eq(after.holders(slot)));
     world.start_settled(&before);
     world.start(shape.peers());
-    report(shape, "add", &mut world, shape.peers() + 1)?;
-    print_movement(&world, &before, &after);
+    bench.add(
+        recover(shape, "Adding a peer", &mut world, shape.peers() + 1)?.paper("161.2 s; 132.7 s in memory"),
+    );
+    bench.add(movement(&world, &before, &after));
 
     let mut world = shape.world();
     let after = world.ring_of((0..shape.peers()).filter(|&machine| machine != VICTIM));
@@ -48,8 +55,10 @@ pub fn recovery(shape: &Shape) -> Outcome {
     start_and_lose_victim(&mut world, &before)?;
     let address = world.profile(VICTIM).address;
     world.operate(0, |peer| peer.remove(address)).transpose()?;
-    report(shape, "delete", &mut world, shape.peers() - 1)?;
-    print_movement(&world, &before, &after);
+    bench.add(
+        recover(shape, "Deleting a peer", &mut world, shape.peers() - 1)?.paper("82.6 s; 74.1 s in memory"),
+    );
+    bench.add(movement(&world, &before, &after));
     Ok(())
 }
 
@@ -74,7 +83,7 @@ fn start_and_lose_victim(world: &mut World, ring: &std::sync::Arc<Ring>) -> Outc
 }
 
 /// Runs until every running peer has a ring of `members`, and serves.
-fn report(shape: &Shape, event: &str, world: &mut World, members: usize) -> Outcome {
+fn recover(shape: &Shape, event: &str, world: &mut World, members: usize) -> Result<Row> {
     let start = world.now();
     let serves = |world: &World| {
         let mut peers = (0..=shape.peers()).filter_map(|machine| world.peer(machine));
@@ -86,13 +95,16 @@ fn report(shape: &Shape, event: &str, world: &mut World, members: usize) -> Outc
             return Err(format!("{event}: the ring did not recover").into());
         }
     }
-    println!("{event}: {:.1} s, simulated", (world.now() - start).as_secs_f32());
-    Ok(())
+    Ok(Row::new(event, "s", (world.now() - start).as_secs_f64()).decimals(1))
 }
 
-fn print_movement(world: &World, before: &Ring, after: &Ring) {
+fn movement(world: &World, before: &Ring, after: &Ring) -> Row {
     let slots = world.layout().slots();
     let moved = |slot| after.holders(slot).filter(|&new| before.holders(slot).all(|old| old != new)).count();
     let share = f64::from(3 * slots) / after.members().len() as f64;
-    println!("  {:.1} times one peer's data moved", (0..slots).map(moved).sum::<usize>() as f64 / share);
+    Row::new(
+        "The data that this moves, of one peer's",
+        "×",
+        (0..slots).map(moved).sum::<usize>() as f64 / share,
+    )
 }

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use clap::Args;
+use holdline_bench_report::{Bench, Goal, Row};
 use holdline_lab::Outcome;
 use rand::seq::index::sample;
 
@@ -21,17 +21,24 @@ const AFTERWARDS: Duration = Duration::from_secs(3);
 /// The paper brings back this share of the peers that AF takes down.
 const RETURNING_PERCENT: usize = 80;
 
-#[derive(Args)]
-pub struct Reliability {
-    /// Each of: none, afPERCENT, sbf1 (one site), sbf1-PEERS, sbf2
-    #[arg(default_values = ["none", "af1", "af3", "sbf1", "sbf2"], value_parser = Failure::parse)]
-    failures: Vec<Failure>,
-    /// The load
-    #[arg(long, value_enum, default_value_t = Model::Normal)]
-    model: Model,
-    #[command(flatten)]
-    shape: Shape,
-}
+/// Each with the paper's success rate in percent, and its super peer's KB/s, where it gives them.
+const CASES: [(Model, Failure, Option<f64>, &str); 15] = [
+    (Model::Normal, Failure::None, None, ""),
+    (Model::Churn, Failure::None, None, ""),
+    (Model::Normal, Failure::Af(1), None, "1.9 KB/s"),
+    (Model::Normal, Failure::Af(3), None, ""),
+    (Model::Normal, Failure::Af(5), None, "34.8 KB/s"),
+    (Model::Normal, Failure::Af(10), None, "75.6 KB/s"),
+    (Model::Normal, Failure::Sbf1(PEERS_PER_SITE), Some(99.9992), "93 KB/s"),
+    (Model::Normal, Failure::Sbf1(200), None, "450 KB/s"),
+    (Model::Normal, Failure::Sbf1(500), None, "820 KB/s"),
+    (Model::Normal, Failure::Sbf2, Some(99.951), "15.3 KB/s"),
+    (Model::Medium, Failure::Af(1), Some(99.99995), ""),
+    (Model::Medium, Failure::Af(3), Some(99.9997), ""),
+    (Model::Medium, Failure::Sbf1(PEERS_PER_SITE), Some(99.9959), ""),
+    (Model::Medium, Failure::Sbf2, Some(99.68), ""),
+    (Model::Heavy, Failure::Af(1), Some(99.99992), ""),
+];
 
 #[derive(Clone, Copy, Debug)]
 enum Failure {
@@ -45,102 +52,120 @@ enum Failure {
 }
 
 impl Failure {
-    fn parse(word: &str) -> Result<Self, String> {
-        let number = |prefix| word.strip_prefix(prefix)?.parse::<usize>().ok();
-        match (word, number("af"), number("sbf1-")) {
-            ("none", ..) => Ok(Self::None),
-            ("sbf1", ..) => Ok(Self::Sbf1(PEERS_PER_SITE)),
-            ("sbf2", ..) => Ok(Self::Sbf2),
-            (_, Some(percent @ 1..=50), _) => Ok(Self::Af(percent)),
-            (.., Some(peers @ 1..)) => Ok(Self::Sbf1(peers)),
-            _ => Err("expected none, af1 to af50, sbf1, sbf1-PEERS or sbf2".into()),
+    fn name(self) -> String {
+        match self {
+            Self::None => "no failure".to_owned(),
+            Self::Af(percent) => format!("AF {percent}%"),
+            Self::Sbf1(peers) => format!("SBF1 of {peers}"),
+            Self::Sbf2 => "SBF2".to_owned(),
         }
+    }
+
+    /// The paper takes more peers down only to measure its super peers.
+    fn is_for_bandwidth_alone(self) -> bool {
+        matches!(self, Self::Af(4..) | Self::Sbf1(51..))
     }
 }
 
-impl Reliability {
-    pub fn run(&self) -> Outcome {
-        println!("{} peers, {:?} load; simulated", self.shape.peers, self.model);
-        println!(
-            "{:<10} {:>10} {:>7} {:>7} {:>6} {:>10} {:>12} {:>12} {:>12} {:>10} {:>10}",
-            "failure",
-            "operations",
-            "failed",
-            "late",
-            "wrong",
-            "slowest ms",
-            "ok in window",
-            "ok in hour",
-            "300ms, hour",
-            "KB/s, 5 s",
-            "KB/s, hour",
-        );
-        self.failures.iter().try_for_each(|&failure| self.row(failure))
-    }
-
-    fn row(&self, failure: Failure) -> Outcome {
-        let (mut traffic, peers) = (Traffic::new(&self.shape, self.model), self.shape.peers());
-        // The busiest of the super peers that the failure spares.
-        let spared = usize::from(matches!(failure, Failure::Sbf2))..REGIONS;
-        let upkeep = |traffic: &Traffic| {
-            spared.clone().map(|machine| traffic.world.upkeep_bytes(machine)).max().unwrap_or(0) as f64
-        };
-        traffic.run_for(WARM_UP);
-        let quiet_bytes = upkeep(&traffic);
-
-        let victims: Vec<usize> = match failure {
-            Failure::None => Vec::new(),
-            Failure::Af(percent) => {
-                let drawn = sample(&mut traffic.world.random, peers - REGIONS, peers * percent / 100);
-                drawn.into_iter().map(|machine| machine + REGIONS).collect()
-            }
-            Failure::Sbf1(count) => (0..peers).step_by(REGIONS).skip(PEERS_PER_SITE).take(count).collect(),
-            Failure::Sbf2 => (0..peers).step_by(REGIONS).collect(),
-        };
-        let (returning, in_turn) = match failure {
-            Failure::Af(_) => (&victims[..victims.len() * RETURNING_PERCENT / 100], true),
-            _ => (&victims[..], false),
-        };
-        let cut = |side| {
-            move |traffic: &mut Traffic, machine| {
-                traffic.world.set_side(machine, side);
-                traffic.active[machine] = false;
-            }
-        };
-        match failure {
-            Failure::Sbf2 => apply(&mut traffic, &victims, FAILING, in_turn, cut(1)),
-            _ => apply(&mut traffic, &victims, FAILING, in_turn, Traffic::crash),
+pub fn run(bench: &mut Bench, shape: &Shape) -> Outcome {
+    for &(model, failure, success, bandwidth) in bench.size(&CASES[..], &CASES[2..3]) {
+        let name = format!("{model:?} load, {}", failure.name());
+        bench.step(&name)?;
+        let hour = simulate(shape, model, failure)?;
+        if !failure.is_for_bandwidth_alone() {
+            let row = Row::new(format!("{name}: success"), "%", hour.succeeded)
+                .decimals(5)
+                .goal(success.map(Goal::AtLeast));
+            bench.add(row.paper(&success.map(|percent| format!("{percent}%")).unwrap_or_default()));
+            let goal = (model != Model::Churn).then_some(Goal::AtLeast(99.999));
+            bench.add(Row::new(format!("{name}: within 300 ms"), "%", hour.in_time).decimals(4).goal(goal));
         }
-        traffic.run_for(DOWN);
-        let burst = (upkeep(&traffic) - quiet_bytes) / (FAILING + DOWN).as_secs_f64();
-        match failure {
-            Failure::Sbf2 => apply(&mut traffic, returning, RETURNING, in_turn, cut(0)),
-            _ => apply(&mut traffic, returning, RETURNING, in_turn, Traffic::restart),
+        if hour.stale_per_million > 0.0 {
+            bench.add(Row::new(
+                format!("{name}: stale reads during the failure"),
+                "a million",
+                hour.stale_per_million,
+            ));
         }
-        traffic.run_for(AFTERWARDS);
-        traffic.drain();
-        traffic.world.settle(Duration::from_secs(60)).ok_or("the ring did not settle after the failure")?;
-
-        let quiet_rate = quiet_bytes / WARM_UP.as_secs_f64();
-        let hourly_rate =
-            quiet_rate + (upkeep(&traffic) - quiet_rate * traffic.world.now().as_secs_f64()) / HOUR_S;
-        let Tally { operations, failed, late, wrong, slowest } = traffic.tally;
-        let percent = |bad: u64, all: f64| 100.0 * (1.0 - bad as f64 / all);
-        // Where operations are late with nothing failing, they are late all hour.
-        let steady = matches!(failure, Failure::None) || self.model == Model::Churn;
-        let hour = if steady { operations as f64 } else { self.model.per_second() * peers as f64 * HOUR_S };
-        println!(
-            "{:<10} {operations:>10} {failed:>7} {late:>7} {wrong:>6} {:>10} {:>11.6}% {:>11.6}% {:>11.6}% {:>10.1} {:>10.1}",
-            format!("{failure:?}"),
-            slowest.as_millis(),
-            percent(failed, operations as f64),
-            percent(failed, hour),
-            percent(late, hour),
-            burst / 1000.0,
-            hourly_rate / 1000.0,
-        );
-        Ok(())
+        if !bandwidth.is_empty() {
+            bench.add(
+                Row::new(format!("{name}: super peer, over the hour"), "KB/s", hour.upkeep / 1e3)
+                    .paper(bandwidth),
+            );
+            bench.add(Row::new(format!("{name}: super peer, in the worst 5 s"), "KB/s", hour.burst / 1e3));
+        }
     }
+    Ok(())
+}
+
+/// Shares of an hour's operations in percent, and the busiest super peer's bytes a second.
+struct Hour {
+    succeeded: f64,
+    in_time: f64,
+    stale_per_million: f64,
+    upkeep: f64,
+    burst: f64,
+}
+
+fn simulate(shape: &Shape, model: Model, failure: Failure) -> holdline_bench_report::Result<Hour> {
+    let (mut traffic, peers) = (Traffic::new(shape, model), shape.peers());
+    // The busiest of the super peers that the failure spares.
+    let spared = usize::from(matches!(failure, Failure::Sbf2))..REGIONS;
+    let upkeep = |traffic: &Traffic| {
+        spared.clone().map(|machine| traffic.world.upkeep_bytes(machine)).max().unwrap_or(0) as f64
+    };
+    traffic.run_for(WARM_UP);
+    let quiet_bytes = upkeep(&traffic);
+
+    let victims: Vec<usize> = match failure {
+        Failure::None => Vec::new(),
+        Failure::Af(percent) => {
+            let drawn = sample(&mut traffic.world.random, peers - REGIONS, peers * percent / 100);
+            drawn.into_iter().map(|machine| machine + REGIONS).collect()
+        }
+        Failure::Sbf1(count) => (0..peers).step_by(REGIONS).skip(PEERS_PER_SITE).take(count).collect(),
+        Failure::Sbf2 => (0..peers).step_by(REGIONS).collect(),
+    };
+    let (returning, in_turn) = match failure {
+        Failure::Af(_) => (&victims[..victims.len() * RETURNING_PERCENT / 100], true),
+        _ => (&victims[..], false),
+    };
+    let cut = |side| {
+        move |traffic: &mut Traffic, machine| {
+            traffic.world.set_side(machine, side);
+            traffic.active[machine] = false;
+        }
+    };
+    match failure {
+        Failure::Sbf2 => apply(&mut traffic, &victims, FAILING, in_turn, cut(1)),
+        _ => apply(&mut traffic, &victims, FAILING, in_turn, Traffic::crash),
+    }
+    traffic.run_for(DOWN);
+    let burst = (upkeep(&traffic) - quiet_bytes) / (FAILING + DOWN).as_secs_f64();
+    match failure {
+        Failure::Sbf2 => apply(&mut traffic, returning, RETURNING, in_turn, cut(0)),
+        _ => apply(&mut traffic, returning, RETURNING, in_turn, Traffic::restart),
+    }
+    traffic.run_for(AFTERWARDS);
+    traffic.drain();
+    traffic.world.settle(Duration::from_secs(60)).ok_or("the ring did not settle after the failure")?;
+
+    let quiet_rate = quiet_bytes / WARM_UP.as_secs_f64();
+    let hourly_rate =
+        quiet_rate + (upkeep(&traffic) - quiet_rate * traffic.world.now().as_secs_f64()) / HOUR_S;
+    let Tally { operations, failed, late, wrong } = traffic.tally;
+    let percent = |bad: u64, all: f64| 100.0 * (1.0 - bad as f64 / all);
+    // Where operations are late with nothing failing, they are late all hour.
+    let steady = matches!(failure, Failure::None) || model == Model::Churn;
+    let hour = if steady { operations as f64 } else { model.per_second() * peers as f64 * HOUR_S };
+    let stale_per_million = 1e6 * wrong as f64 / operations as f64;
+    Ok(Hour {
+        succeeded: percent(failed, hour),
+        in_time: percent(late, hour),
+        stale_per_million,
+        upkeep: hourly_rate,
+        burst,
+    })
 }
 
 /// Does something to each machine, all at the start of a period or spread over it.

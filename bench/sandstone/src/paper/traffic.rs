@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use clap::ValueEnum;
+use crate::{History, Kind, World};
 use holdline_sandstone::Condition;
-use holdline_sandstone_bench::{History, Kind, World};
 use rand::Rng;
 
 use super::{REGIONS, Shape};
@@ -15,7 +14,7 @@ const DEADLINE: Duration = Duration::from_millis(300);
 const STEP: Duration = Duration::from_millis(1);
 
 /// Requests a second at each peer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Model {
     /// 1 write and 10 reads
     Normal,
@@ -49,7 +48,6 @@ pub struct Tally {
     /// Failed, or answered after more than 300 ms.
     pub late: u64,
     pub wrong: u64,
-    pub slowest: Duration,
 }
 
 pub struct Traffic {
@@ -138,7 +136,6 @@ impl Traffic {
                 tally.failed += u64::from(finished.result.is_err());
                 tally.late += u64::from(finished.result.is_err() || finished.latency > DEADLINE);
                 tally.wrong += u64::from(finished.violation.is_some());
-                tally.slowest = tally.slowest.max(finished.latency);
             }
         });
     }

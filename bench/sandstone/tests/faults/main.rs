@@ -6,9 +6,9 @@ mod random;
 
 use std::time::Duration;
 
+use holdline_bench_sandstone::{Finished, History, Kind, Network, Spec, World};
 use holdline_sandstone::peer::{Outcome, Settings};
 use holdline_sandstone::{Condition, Error, Layout, Region};
-use holdline_sandstone_bench::{Finished, History, Kind, Network, Spec, World};
 
 const PUT: Kind = Kind::Put(Condition::Always);
 const WRITTEN: Result<Outcome, Error> = Ok(Outcome::Written(true));

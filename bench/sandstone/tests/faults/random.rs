@@ -1,7 +1,7 @@
 //! Random schedules of faults under traffic. `SEEDS=FIRST..END` runs other seeds.
 
+use holdline_bench_sandstone::Violation;
 use holdline_sandstone::peer::State;
-use holdline_sandstone_bench::Violation;
 use rand::Rng;
 
 use super::*;

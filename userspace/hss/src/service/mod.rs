@@ -7,10 +7,11 @@ mod s6a;
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use holdline_diameter::{self as diameter, Avp, Connection, Fault, Local, Message, Outcome};
+use holdline_node::lock;
 use holdline_sandstone::Store;
 use oxirush_security::milenage::AuthenticationVector;
 use tokio::sync::Semaphore;
@@ -48,10 +49,6 @@ impl From<RecordError> for Fault {
         let lasting = matches!(error, RecordError::Unreadable(_));
         Self::new(if lasting { Outcome::UNABLE_TO_COMPLY } else { Outcome::TOO_BUSY }, error.to_string())
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn unknown(identity: &str) -> Fault {

@@ -51,6 +51,18 @@ impl ConfigFile {
         Self::from_text(path, &text)
     }
 
+    /// Reads one table of a file, if that much is well-formed.
+    pub fn load_table(path: &Path, name: &str) -> Option<Self> {
+        let (text, header) = (text::read(path, MAX_FILE_BYTES).ok()?, format!("[{name}]"));
+        let mut lines =
+            text.lines().skip_while(|line| line.split('#').next().map(str::trim) != Some(&header));
+        let table: Vec<_> = [lines.next()?]
+            .into_iter()
+            .chain(lines.take_while(|line| !line.trim_start().starts_with('[')))
+            .collect();
+        Self::from_text(path, &table.join("\n")).ok()
+    }
+
     /// Parses `text` as if it had been read from `path`.
     pub fn from_text(path: impl AsRef<Path>, text: &str) -> Result<Self, ConfigError> {
         let (_, errors) = DeTable::parse_recoverable(text);

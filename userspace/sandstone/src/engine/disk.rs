@@ -8,8 +8,9 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, PoisonError, RwLock};
 
 use bytes::Bytes;
+use holdline_node::lock;
 
-use super::tables::{Fault, Tables, lock};
+use super::tables::{Fault, Tables};
 use super::{Change, Engine, Saved};
 use crate::Error;
 use crate::layout::{Layout, Slot};

@@ -3,10 +3,11 @@
 mod channel;
 
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{io, mem};
 
+use holdline_node::lock;
 use rustc_hash::FxHashMap;
 use socket2::SockRef;
 use tokio::net::{TcpListener, TcpStream};
@@ -194,8 +195,4 @@ async fn receive(mut receiver: Receiver, from: Arc<Profile>, shared: &Shared) ->
             return Ok(());
         }
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,11 +1,11 @@
 //! What a member's host says to peers while the member is dead, and what the process sees of its member.
 
-use holdline_lab::wait_for;
+use holdline_bench_sctp::site::{HOSTS, SERVICE_V4, SERVICE_V6, Site};
+use holdline_lab::{Lab, wait_for};
 use holdline_sctp::{Association, CloseReason, Config, Error, Event, Message, Packet, RawSocket};
 use holdline_sctp_pair::{Application, Context, Pair, PairConfig, Role};
 use serde::{Deserialize, Serialize};
 
-use crate::site::{HOSTS, SERVICE_V4, SERVICE_V6, Site};
 use crate::sockets::on_host;
 
 /// The counts of dropped ICMP errors and of dropped ABORTs.
@@ -26,9 +26,9 @@ fn send_chunk(site: &Site, host: &str, kind: u8) {
 #[test]
 fn a_dead_members_host_rejects_nobody() {
     for service in [SERVICE_V4, SERVICE_V6] {
-        let mut site = Site::routed(service);
-        site.start(0);
-        site.wait_for_role(0, "alone");
+        let mut site = Site::routed(Lab::new().unwrap(), service).unwrap();
+        site.start(0).unwrap();
+        site.wait_for_role(0, "alone").unwrap();
         site.kill(0);
         send_chunk(&site, "gateway", 0);
         // An ABORT without the member's mark, such as a kernel with SCTP would send.
@@ -61,7 +61,7 @@ impl Application for Sum {
 
 #[test]
 fn an_application_keeps_its_state_through_a_takeover() {
-    let site = Site::routed(SERVICE_V4);
+    let site = Site::routed(Lab::new().unwrap(), SERVICE_V4).unwrap();
     let start = |index: usize| {
         let config = PairConfig::new(site.service, site.address(index, 7500), site.address(1 - index, 7500));
         let config = PairConfig { strict: true, ..config };
@@ -79,7 +79,7 @@ fn an_application_keeps_its_state_through_a_takeover() {
         let role = first.role();
         drop(first);
         assert_eq!(*role.borrow(), Role::Joining);
-        site.route_to(1);
+        site.route_to(1).unwrap();
         client.send(Message { stream: 0, ppid: 18, payload: vec![0; 2] }).await.unwrap();
         assert!(
             matches!(client.recv().await, Err(Error::Closed(CloseReason::PeerAborted))),

@@ -1,7 +1,5 @@
 //! Real processes and sockets in network namespaces, against the SCTP of a user-mode Linux kernel.
 
 mod guard;
-mod guest;
-mod site;
 mod sockets;
 mod takeover;

@@ -3,11 +3,12 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use holdline_bench_sctp::guest::{GUEST_V4, GUEST_V6, Guest};
+use holdline_bench_sctp::site::{SERVICE_V4, Site};
 use holdline_lab::{Lab, PATIENCE};
 use holdline_sctp::{Association, BindError, CloseReason, Config, Error, Listener, Message};
 
-use crate::guest::{GUEST_V4, GUEST_V6, Guest};
-use crate::site::{ECHO, SERVICE_V4, Site};
+const ECHO: &str = env!("CARGO_BIN_EXE_holdline-sctp-echo");
 
 pub fn on_host<T: Send>(lab: &Lab, host: &str, work: impl Future<Output = T> + Send) -> T {
     let run = || {
@@ -47,7 +48,7 @@ pub async fn exchange(association: Association, count: usize) {
 
 #[test]
 fn linux_talks_to_the_listener_and_the_client() {
-    let site = Site::routed(SERVICE_V4);
+    let site = Site::routed(Lab::new().unwrap(), SERVICE_V4).unwrap();
     let bind = || Listener::bind("0.0.0.0:36412".parse().unwrap(), Config::default());
     let mut listener = site.lab.enter("a", bind).unwrap().unwrap();
     let script = format!(
@@ -55,8 +56,8 @@ fn linux_talks_to_the_listener_and_the_client() {
          until [ $(grep -c progress log) = 2 ]; do sleep 0.1; done
          touch stop; peer send 192.0.2.10 36412 18; wait"
     );
-    let guest = Guest::boot(&site.lab, &script);
-    guest.wait_until_ready();
+    let guest = Guest::boot(&site.lab, &script).unwrap();
+    guest.wait_until_ready().unwrap();
     on_host(&site.lab, "a", async {
         assert_eq!(echo(listener.accept().await.unwrap()).await, CloseReason::Shutdown);
         for (address, port) in [(GUEST_V4, 9), (GUEST_V6, 10)] {
@@ -64,19 +65,19 @@ fn linux_talks_to_the_listener_and_the_client() {
             exchange(Association::connect(remote, Config::default()).await.unwrap(), 300).await;
         }
     });
-    guest.finish();
+    guest.finish().unwrap();
 }
 
 #[test]
 fn a_kernel_with_sctp_leaves_our_associations_alone() {
-    let site = Site::routed(SERVICE_V4);
+    let site = Site::routed(Lab::new().unwrap(), SERVICE_V4).unwrap();
     let script = format!(
         "'{ECHO}' --listen 0.0.0.0:36412 >v4 & '{ECHO}' --listen [::]:36412 >v6 &
          until grep -qs alone v4 && grep -qs alone v6; do sleep 0.1; done
          touch stop; peer send 127.0.0.1 36412 18; peer send ::1 36412 18"
     );
-    let guest = Guest::boot(&site.lab, &script);
-    guest.wait_until_ready();
+    let guest = Guest::boot(&site.lab, &script).unwrap();
+    guest.wait_until_ready().unwrap();
     on_host(&site.lab, "a", async {
         for address in [GUEST_V4, GUEST_V6] {
             let remote = SocketAddr::new(address.parse().unwrap(), 36412);
@@ -86,7 +87,7 @@ fn a_kernel_with_sctp_leaves_our_associations_alone() {
         let refusal = Association::connect(closed_port, Config::default()).await;
         assert!(matches!(refusal, Err(Error::Closed(CloseReason::Refused))), "the guest's SCTP is live");
     });
-    guest.finish();
+    guest.finish().unwrap();
 }
 
 #[test]
@@ -112,7 +113,7 @@ fn one_port_serves_many_associations() {
         assert!(matches!(client.recv().await, Err(Error::Closed(CloseReason::PeerAborted))));
 
         assert!(matches!(Listener::bind(listener.local(), Config::default()), Err(BindError::InUse(_))));
-        let elsewhere = Listener::bind(SERVICE_V4.parse().unwrap(), Config::default());
+        let elsewhere = Listener::bind(SERVICE_V4, Config::default());
         assert!(matches!(elsewhere, Err(BindError::NotLocal(_))));
     });
 }

@@ -1,59 +1,35 @@
 //! One Linux association, through the gateway, while the pair that terminates it is broken again and again.
 
+use std::net::SocketAddr;
 use std::sync::mpsc::{TryRecvError, channel};
 use std::time::Duration;
 
+use holdline_bench_sctp::guest::Guest;
+use holdline_bench_sctp::site::{HOSTS, SERVICE_V4, SERVICE_V6, Site};
+use holdline_bench_sctp::takeover::{self, fail_active};
 use holdline_lab::{Lab, Signal};
 use holdline_sctp::{Association, Config};
 
-use crate::guest::Guest;
-use crate::site::{HOSTS, SERVICE_V4, SERVICE_V6, Site};
 use crate::sockets::{exchange, on_host};
 
-fn start(service: &str, hook: &str, ppid: u32) -> (Site, Guest) {
-    let mut site = Site::steered(service, hook);
-    site.start_pair();
-    let guest =
-        Guest::boot(&site.lab, &format!("peer send {} {} {ppid}", site.service.ip(), site.service.port()));
-    guest.wait_until_ready();
+fn start(service: SocketAddr, hook: &str, ppid: u32) -> (Site, Guest) {
+    let mut site = Site::steered(Lab::new().unwrap(), service, hook).unwrap();
+    let guest = takeover::start(&mut site, ppid).unwrap();
     (site, guest)
 }
 
-fn rounds(default: usize) -> usize {
-    std::env::var("HOLDLINE_ROUNDS").map_or(default, |rounds| rounds.parse().unwrap())
-}
-
-/// `gaps` has those of failing the first host, to which the gateway was sending, and then the second.
-fn print_gaps(gaps: [Vec<u32>; 2]) {
-    for (mut gaps, route) in gaps.into_iter().zip(["the failed member", "the standby"]) {
-        gaps.sort_unstable();
-        let percentile = |percent: usize| gaps.get((gaps.len() * percent).div_ceil(100).saturating_sub(1));
-        let figures: Vec<_> = [50, 90, 99, 100].into_iter().filter_map(percentile).collect();
-        println!("{} takeovers, packets going to {route}: gap p50, p90, p99, max {figures:?} ms", gaps.len());
-    }
-}
-
 /// The gateway prefers the first host, so every other kill finds the standby relaying.
-fn kill_the_active_repeatedly(service: &str, hook: &str, ppid: u32, loss_percent: f64) {
+fn kill_the_active_repeatedly(service: SocketAddr, hook: &str, ppid: u32, loss_percent: f64) {
     let (mut site, guest) = start(service, hook, ppid);
     // Steering needs no daemon.
     site.lab.kill("gateway").unwrap();
     for host in HOSTS {
         site.lab.lose(host, "back", loss_percent).unwrap();
     }
-    let mut gaps = [Vec::new(), Vec::new()];
-    for _ in 0..rounds(20) {
-        let active = site.wait_until_paired();
-        let start = guest.progress();
-        site.signal(active, Signal::SIGKILL);
-        guest.wait_for_progress();
-        site.start(active);
-        site.wait_until_paired();
-        guest.wait_for_progress();
-        gaps[active].push(guest.longest_gap_since(start));
+    for _ in 0..20 {
+        fail_active(&mut site, &guest, Signal::SIGKILL).unwrap();
     }
-    guest.finish();
-    print_gaps(gaps);
+    guest.finish().unwrap();
 }
 
 #[test]
@@ -79,24 +55,14 @@ fn e2ap_survives_twenty_kills_with_loss() {
 #[test]
 fn a_frozen_active_is_fenced_and_a_lone_active_carries_on() {
     let (mut site, guest) = start(SERVICE_V4, "tcx", 18);
-    let mut gaps = [Vec::new(), Vec::new()];
-    for _ in 0..rounds(2) {
-        let active = site.wait_until_paired();
-        let start = guest.progress();
-        site.signal(active, Signal::SIGSTOP);
-        guest.wait_for_progress();
-        site.wait_for_role(1 - active, "alone");
-        site.signal(active, Signal::SIGCONT);
-        site.wait_for_role(active, "standby");
-        guest.wait_for_progress();
-        gaps[active].push(guest.longest_gap_since(start));
+    for _ in 0..2 {
+        fail_active(&mut site, &guest, Signal::SIGSTOP).unwrap();
     }
-    print_gaps(gaps);
-    let active = site.wait_until_paired();
+    let active = site.wait_until_paired().unwrap();
     site.kill(1 - active);
-    site.wait_for_role(active, "alone");
-    guest.wait_for_progress();
-    guest.finish();
+    site.wait_for_role(active, "alone").unwrap();
+    guest.wait_for_progress().unwrap();
+    guest.finish().unwrap();
 }
 
 #[test]
@@ -105,26 +71,26 @@ fn the_member_that_gets_the_packets_wins_a_partition() {
     let cut =
         "table ip cut {\n chain input {\n type filter hook input priority 0\n udp dport 7500 drop\n }\n}\n";
     for standby_gets_packets in [0, 1] {
-        let winner = site.wait_until_paired() ^ standby_gets_packets;
-        site.prefer(winner);
+        let winner = site.wait_until_paired().unwrap() ^ standby_gets_packets;
+        site.prefer(winner).unwrap();
         for host in HOSTS {
             site.lab.feed(host, ["nft", "-f", "-"], cut).unwrap();
         }
-        (0..2).for_each(|index| site.wait_for_role(index, "alone"));
-        guest.wait_for_progress();
+        (0..2).for_each(|index| site.wait_for_role(index, "alone").unwrap());
+        guest.wait_for_progress().unwrap();
         for host in HOSTS {
             site.lab.run(host, ["nft", "delete table ip cut"]).unwrap();
         }
-        assert_eq!(site.wait_until_paired(), winner);
-        guest.wait_for_progress();
+        assert_eq!(site.wait_until_paired().unwrap(), winner);
+        guest.wait_for_progress().unwrap();
     }
-    guest.finish();
+    guest.finish().unwrap();
 }
 
 #[test]
 fn full_buffers_and_half_sent_messages_survive_kills() {
-    let mut site = Site::steered(SERVICE_V4, "tcx");
-    site.start_pair();
+    let mut site = Site::steered(Lab::new().unwrap(), SERVICE_V4, "tcx").unwrap();
+    site.start_pair().unwrap();
     let (client, service) = (Lab::open(site.lab.describe()["name"].as_str().unwrap()).unwrap(), site.service);
     let transfer = move || async move {
         exchange(Association::connect(service, Config::default()).await.unwrap(), 800).await
@@ -137,12 +103,12 @@ fn full_buffers_and_half_sent_messages_survive_kills() {
                 on_host(&client, "client", transfer());
             }
         });
-        for _ in 0..rounds(6) {
-            let active = site.wait_until_paired();
+        for _ in 0..6 {
+            let active = site.wait_until_paired().unwrap();
             // Spreads the kills over the phases of a transfer.
             std::thread::sleep(Duration::from_millis(70));
             site.signal(active, Signal::SIGKILL);
-            site.start(active);
+            site.start(active).unwrap();
         }
     });
 }

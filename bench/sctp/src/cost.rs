@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
+use holdline_bench_report::{Bench, Row};
 use holdline_lab::Lab;
 use holdline_sctp::{Event, Message};
 use holdline_sctp_pair::{Application, Context, Echo, Pair, PairConfig, Role};
 use serde::{Deserialize, Serialize};
 
-const RUNS: usize = 5;
-const RUN_LENGTH: Duration = Duration::from_secs(1);
+const RUN_LENGTH: Duration = Duration::from_millis(400);
 
 /// Keeps a fixed number of messages in flight.
 #[derive(Clone, Serialize, Deserialize)]
@@ -48,9 +48,8 @@ impl Application for Load {
     fn on_input(&mut self, _context: &mut Context<'_, ()>, (): ()) {}
 }
 
-/// The median of echoes a second, with packets delivered to member `entry` of `members`.
-async fn measure(members: u8, entry: u8, in_flight: u16) -> Result<f64> {
-    let lab = Lab::new()?;
+/// Echoes a second, with packets delivered to member `entry` of `members`.
+async fn measure(lab: &Lab, members: u8, entry: u8, in_flight: u16) -> Result<f64> {
     let lan = lab.add_network("lan")?;
     let service: SocketAddr = "192.0.2.10:36412".parse()?;
     let mut configs = Vec::new();
@@ -78,25 +77,27 @@ async fn measure(members: u8, entry: u8, in_flight: u16) -> Result<f64> {
     let config = PairConfig::lone(load.local);
     let (client, _) = lab.enter("client", || Pair::start(config, [0; 32], move || load.clone()))??;
 
-    let mut rates = Vec::new();
-    for _ in 0..RUNS {
-        let (before, start) = (client.inspect(|load| load.echoes).await?, Instant::now());
-        tokio::time::sleep(RUN_LENGTH).await;
-        let (before, after) = before.zip(client.inspect(|load| load.echoes).await?).context("no client")?;
-        rates.push((after - before) as f64 / start.elapsed().as_secs_f64());
-    }
-    rates.sort_by(f64::total_cmp);
-    Ok(rates[RUNS / 2])
+    tokio::time::sleep(RUN_LENGTH / 4).await;
+    let (before, start) = (client.inspect(|load| load.echoes).await?, Instant::now());
+    tokio::time::sleep(RUN_LENGTH).await;
+    let (before, after) = before.zip(client.inspect(|load| load.echoes).await?).context("no client")?;
+    Ok((after - before) as f64 / start.elapsed().as_secs_f64())
 }
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> Result<()> {
-    println!("{:<28}{:>16}{:>26}", "", "round trip, µs", "echoes/s, 64 in flight");
-    for (name, members, entry) in
-        [("lone", 1, 0), ("pair, packets to active", 2, 0), ("pair, packets to standby", 2, 1)]
-    {
-        let (one, many) = (measure(members, entry, 1).await?, measure(members, entry, 64).await?);
-        println!("{name:<28}{:>16.0}{many:>26.0}", 1e6 / one);
+pub fn run(bench: &mut Bench) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    for (name, unit, in_flight) in [("Round trip", "µs", 1), ("Echoes with 64 in flight", "/s", 64)] {
+        let [lone, pairs @ ..] =
+            bench.take_turns(name, 5, [(1, 0), (2, 0), (2, 1)], |&mut (members, entry)| {
+                let rate = runtime.block_on(measure(&bench.lab()?, members, entry, in_flight))?;
+                anyhow::Ok(if in_flight == 1 { 1e6 / rate } else { rate })
+            })?;
+        for (entry, values) in ["active one", "standby"].into_iter().zip(pairs) {
+            bench.add(
+                Row::new(format!("{name}, packets to the {entry}"), unit, values)
+                    .beside("lone terminator", &lone),
+            );
+        }
     }
     Ok(())
 }

@@ -1,0 +1,58 @@
+//! Many open connections.
+
+use std::io;
+use std::net::TcpStream;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use holdline_bench_report::tools::{peak_memory_mib, seconds};
+use holdline_bench_report::{Bench, Row, Sample};
+use holdline_lab::tcp::{CLIENT, GATEWAYS, VIP};
+
+use crate::client::Watch;
+use crate::contest::replicated;
+use crate::failover::AFTERMATH;
+use crate::peer::{ECHO, HOLD, Peer, SOURCE, raise_file_limit};
+
+const MEASURES: [(&str, &str); 4] = [
+    ("Opening each of {} connections", "µs"),
+    ("Listing each of {} connections", "µs"),
+    ("The gateway daemon's memory for each of {}", "KiB"),
+    ("A download's stall at a crash, beside {} connections", "ms"),
+];
+
+fn measure(bench: &mut Bench, count: u32) -> Result<[Sample; 4]> {
+    let (lab, each) = (replicated(bench, 3, &[ECHO, HOLD, SOURCE], Peer::start)?, f64::from(count));
+    // The kernel's search for a port slows down once half of the range is in use.
+    lab.sysctl(CLIENT, "net.ipv4.ip_local_port_range", "1024 65535")?;
+    bench.step(&format!("{count} connections"))?;
+    let started = Instant::now();
+    let open = || (0..count).map(|_| TcpStream::connect((VIP, HOLD))).collect::<io::Result<Vec<_>>>();
+    let _held = lab.enter(CLIENT, open)?.with_context(|| format!("cannot open {count} connections"))?;
+    let opening = 1e6 * started.elapsed().as_secs_f64() / each;
+    let list = || lab.holdline(GATEWAYS[0], &["flow", "list"]);
+    ensure!(list()?.lines().count() > count as usize, "the gateway lacks some of {count} connections");
+    let [listing] =
+        bench.take_turns("listing", 3, [()], |()| seconds(list).map(|seconds| 1e6 * seconds / each))?;
+    let memory = 1024.0 * peak_memory_mib(&lab, GATEWAYS[0])? / each;
+    let [stall] = bench.take_turns("crashing", 3, [()], |()| {
+        let (mut watch, start) = (Watch::download(&lab, VIP)?, Instant::now());
+        lab.cut("r0")?;
+        let stall = watch.stall_ms(start, Instant::now() + AFTERMATH)?;
+        lab.heal("r0")?;
+        lab.settle()?;
+        anyhow::Ok(stall)
+    })?;
+    Ok([opening.into(), listing, memory.into(), stall])
+}
+
+/// Adds replicated TCP's rows to the `scale` suite.
+pub fn scale(bench: &mut Bench) -> Result<()> {
+    raise_file_limit()?;
+    let sizes = bench.size([1900, 19_000], [10, 100]);
+    let (usual, large) = (measure(bench, sizes[0])?, measure(bench, sizes[1])?);
+    for ((measure, unit), pair) in MEASURES.into_iter().zip(usual.into_iter().zip(large)) {
+        bench.add(Row::scaled(measure, unit, sizes, pair.into()));
+    }
+    Ok(())
+}
