@@ -5,6 +5,7 @@
 #![expect(internal_features, reason = "nothing else tells a constant length from a variable one")]
 
 mod carrier;
+mod direct;
 mod skb;
 mod store;
 mod tap;

@@ -8,6 +8,7 @@ use aya_ebpf::helpers::generated::{
 use aya_ebpf::programs::TcContext;
 use holdline_router::wire::{Frame, NO_VLAN};
 
+use crate::direct::{Field, is_fixed};
 use crate::{bounded, succeeded};
 
 /// `TCX_NEXT`: leaves the packet to the interface's other programs, and then to the kernel.
@@ -34,6 +35,15 @@ impl Skb {
         self.0
     }
 
+    /// Headers are nearly always in the buffer's own part. The helpers reach the rest.
+    #[inline(always)]
+    fn field<const N: usize>(&self, at: u32, bytes: u32) -> Option<Field> {
+        is_fixed::<N>(bytes).then_some(())?;
+        // SAFETY: see `Skb`. Each caller uses the field at once. The kernel gives a program that writes in place
+        // a header of its own.
+        unsafe { Field::within(&raw const (*self.0).data, &raw const (*self.0).data_end, at, bytes) }
+    }
+
     /// Sends a copy out of an interface, or with `BPF_F_INGRESS` into it.
     #[inline(always)]
     pub fn send_copy(&mut self, ifindex: u32, flags: u32) -> Option<()> {
@@ -58,6 +68,11 @@ impl Frame for Skb {
 
     #[inline(always)]
     fn load<const N: usize>(&self, at: u32, into: &mut [u32; N], bytes: u32) -> Option<()> {
+        // Single words are read in loops, where a second way to each would multiply the verifier's work.
+        if N > 1 && let Some(field) = self.field::<N>(at, bytes) {
+            field.read(into);
+            return Some(());
+        }
         let bytes = bounded::<N>(bytes)? as u32;
         // SAFETY: see `Skb`; `into` holds at least `bytes` bytes, and any bytes make valid words.
         succeeded(unsafe { bpf_skb_load_bytes(self.0.cast(), at, into.as_mut_ptr().cast(), bytes) })
@@ -65,6 +80,10 @@ impl Frame for Skb {
 
     #[inline(always)]
     fn store<const N: usize>(&mut self, at: u32, from: &[u32; N], bytes: u32) -> Option<()> {
+        if let Some(field) = self.field::<N>(at, bytes) {
+            field.write(from);
+            return Some(());
+        }
         let bytes = bounded::<N>(bytes)? as u32;
         // SAFETY: see `Skb`; `from` holds at least `bytes` bytes.
         succeeded(unsafe { bpf_skb_store_bytes(self.0, at, from.as_ptr().cast(), bytes, 0) })

@@ -7,6 +7,9 @@
 //! Three habits keep the kernel's verifier content. Working state lives in a caller-supplied `Work`, since a
 //! program has 512 bytes of stack. Branchy functions are `#[inline(never)]`, so that their paths merge again
 //! on return. Array indexes are masked, so that there is no panic path.
+//!
+//! What every packet runs is `#[inline(always)]` as far as the verifier allows, since a return is slow
+//! on a CPU that guards against return speculation. Its rare cases are calls.
 
 #![no_std]
 #![deny(unsafe_code)]

@@ -100,15 +100,20 @@ pub(crate) fn visit<V: Entry + Copy, S: Store<V>>(
     };
 
     let mut belongs = None;
-    store.locked(handle, owner, |entry| {
-        if entry.owner() == owner {
-            step(entry);
-            belongs = Some(entry.shelf());
-            if entry.shelf() != shelf {
-                copy(spare, entry);
+    store.locked(
+        handle,
+        owner,
+        #[inline(always)]
+        |entry| {
+            if entry.owner() == owner {
+                step(entry);
+                belongs = Some(entry.shelf());
+                if entry.shelf() != shelf {
+                    copy(spare, entry);
+                }
             }
-        }
-    });
+        },
+    );
     match belongs {
         None => return Visit::Contended,
         Some(wanted) if wanted == shelf => {}

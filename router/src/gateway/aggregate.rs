@@ -6,7 +6,7 @@ use crate::wire::{Block, Facts, Flags, MAX_BLOCKS, Sack};
 use crate::{MAX_MEMBERS, Reason, Seq};
 
 impl Flow {
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn find_consensus(&self, out: &mut Decision) {
         let (consensus, laggard) = (&mut out.consensus, self.members.first());
         (consensus.ack, consensus.edge, consensus.laggard) =
@@ -21,7 +21,7 @@ impl Flow {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn lower(&self, slot: u8, consensus: &mut Consensus) {
         let member = self.member(slot);
         if member.ack.before(consensus.ack) {
@@ -81,7 +81,7 @@ impl Flow {
 
     /// Whether a segment stands for a keepalive or a window probe. A follower's bytes count when the window is
     /// closed, since a hung lead with nothing to send would never ask whether it has opened.
-    #[inline(never)]
+    #[inline(always)]
     fn probes_client(&self, event: &Event) -> bool {
         let segment = &event.segment;
         segment.note.says(Facts::PROBE)
@@ -89,7 +89,7 @@ impl Flow {
     }
 
     /// Whether the client should hear of a segment that is not forwarded.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn has_news(&self, event: &Event, out: &Decision) -> bool {
         let (note, consensus) = (&event.segment.note, &out.consensus);
         if self.owes_fin(event) || (self.finished.covers(self.members) && !self.told.fin) {
@@ -113,7 +113,7 @@ impl Flow {
     }
 
     /// Sends an ACK, a FIN or a probe in place of a member's segment.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn tell_client(&mut self, event: &Event, out: &mut Decision) {
         let (owes_fin, probes) = (self.owes_fin(event), self.probes_client(event));
         if self.finished.covers(self.members) {
@@ -124,12 +124,12 @@ impl Flow {
         self.acknowledge(if owes_fin { self.told.sent } else { seq }, out);
         out.segment.flags.set(Flags::FIN, owes_fin);
         out.segment.sack = out.consensus.sack;
-        self.told.sack = digest(&out.segment.sack);
+        self.told.sack = if out.segment.sack.count == 0 { 0 } else { digest(&out.segment.sack) };
         out.send_to_client(self.client.hop, if owes_fin { Reason::ToClient } else { Reason::Acknowledged });
     }
 
     /// Sends a member's payload on, under a header that speaks for all.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn forward(&mut self, event: &Event, out: &mut Decision) {
         let segment = &event.segment;
         self.told.sent.advance(segment.data_end());
@@ -146,7 +146,7 @@ impl Flow {
     }
 
     /// Moves what the client is told up to the consensus, unless an eviction has yet to be confirmed.
-    #[inline(never)]
+    #[inline(always)]
     fn catch_up(&mut self, consensus: &Consensus) {
         if self.unsynced.is_empty() {
             self.told.ack.advance(consensus.ack);
@@ -156,13 +156,13 @@ impl Flow {
     }
 
     /// Builds a segment at `seq` that repeats what the client has been told.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn acknowledge(&self, seq: Seq, out: &mut Decision) {
         out.build(Flags::ACK, seq, self.told.ack);
         self.fill_in(out);
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn fill_in(&self, out: &mut Decision) {
         let segment = &mut out.segment;
         let window = self.told.edge.beyond(self.told.ack) >> self.window_shift();

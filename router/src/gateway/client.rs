@@ -45,7 +45,7 @@ impl Flow {
     }
 
     /// Whether this is one byte sent into a closed window, as stacks other than Linux's probe it.
-    #[inline(never)]
+    #[inline(always)]
     fn is_window_probe(&self, event: &Event) -> bool {
         let is_closed = self.told.edge.beyond(self.told.ack) >> self.window_shift() == 0;
         let segment = &event.segment;
@@ -53,7 +53,7 @@ impl Flow {
     }
 
     /// Whether the sequence and acknowledgment numbers are ones that the client could be using (RFC 5961).
-    #[inline(never)]
+    #[inline(always)]
     fn fits(&self, event: &Event) -> bool {
         let segment = &event.segment;
         let newest = (self.client.ack + self.unseen_bytes).later(self.shown + u32::from(self.told.fin));
@@ -65,7 +65,7 @@ impl Flow {
             && (segment.has(Flags::RST) || segment.ack.within(oldest, newest))
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn accept(&mut self, event: &Event, out: &mut Decision) {
         let (segment, client) = (&event.segment, &mut self.client);
         if !segment.ack.before(client.ack) {

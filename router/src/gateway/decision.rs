@@ -67,6 +67,15 @@ pub(super) struct Progress {
     pub resent: bool,
 }
 
+/// The time since the members were last judged.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub(super) struct Elapsed {
+    pub ms: u32,
+    /// The part in which the client was there to retransmit.
+    pub with_client_ms: u32,
+}
+
 /// What every member has, and has room for.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
@@ -91,6 +100,7 @@ pub(super) struct Decision {
     pub stage: Stage,
     pub progress: Progress,
     pub consensus: Consensus,
+    pub elapsed: Elapsed,
     /// The members that get a notice in place of the packet.
     pub to_notify: Set,
     /// The client has yet to hear something, so the notice must be answered.
@@ -115,7 +125,7 @@ pub(super) struct Decision {
 }
 
 impl Decision {
-    #[inline(never)]
+    #[inline(always)]
     pub fn start(&mut self, event: &Event) {
         *self = Self::default();
         self.segment = event.segment;

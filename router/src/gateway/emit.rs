@@ -52,7 +52,7 @@ pub struct Eviction {
 }
 
 /// Counts the events that the packet brought about.
-#[inline(never)]
+#[inline(always)]
 pub(super) fn account(host: &impl Host, service: &Service, work: &mut Work) {
     let decision = &work.decision;
     work.reason = decision.reason;
@@ -112,7 +112,7 @@ pub(super) fn write(frame: &mut impl Frame, settings: &Settings, work: &mut Work
     }
 }
 
-#[inline(never)]
+#[inline(always)]
 fn address_to_client(frame: &mut impl Frame, settings: &Settings, work: &mut Work) -> Option<Verdict> {
     let hop = if work.from_client { work.packet.source_mac } else { work.decision.hop };
     if settings.route_ifindex != 0 && !work.from_client && (work.decision.by_route || !hop.is_known()) {
@@ -129,7 +129,7 @@ fn address_to_client(frame: &mut impl Frame, settings: &Settings, work: &mut Wor
     Some(Verdict::ToClient)
 }
 
-#[inline(never)]
+#[inline(always)]
 fn address_to_replicas(frame: &mut impl Frame, settings: &Settings, work: &mut Work) -> Option<Verdict> {
     work.packet.retag(frame, settings.back.vlan)?;
     Packet::address(frame, settings.back.mac, Mac::default())?;

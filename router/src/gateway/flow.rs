@@ -57,11 +57,13 @@ impl Seating {
     }
 
     /// The slots whose seats are among `seats`.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn slots(self, seats: Set) -> Set {
-        if self == Self::DIRECT {
-            return seats;
-        }
+        if self == Self::DIRECT { seats } else { self.permute(seats) }
+    }
+
+    #[inline(never)]
+    fn permute(self, seats: Set) -> Set {
         Set((0..MAX_MEMBERS as u8).fold(0, |slots, slot| slots | (seats.0 >> self.seat(slot) & 1) << slot))
     }
 }
@@ -309,7 +311,7 @@ impl Entry for Flow {
         self.owner
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn shelf(&self) -> Shelf {
         let live = match self.phase {
             Phase::Established => !self.is_closed(),

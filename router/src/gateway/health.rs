@@ -31,7 +31,7 @@ impl Clock {
         self.word.get() >> Self::KERNEL_BITS
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn tick(&self, kernel_ms: u64, settings: &Settings) {
         let word = self.word.get();
         let gap = kernel_ms.wrapping_sub(word) & Self::KERNEL_MASK;
@@ -171,7 +171,7 @@ impl Health {
     }
 
     /// The seat of the replica with this link address.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn seat_of(&self, mac: Mac) -> Option<u8> {
         (0..MAX_MEMBERS as u8).find(|&seat| mac.is_known() && self.macs[usize::from(seat)] == mac)
     }

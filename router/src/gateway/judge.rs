@@ -3,7 +3,7 @@
 //! Being behind is no offence in itself. A live member is evicted only when the connection is waiting for it,
 //! another member shows that it need not be, and it makes no progress at all.
 
-use super::decision::{Decision, Event};
+use super::decision::{Decision, Elapsed, Event};
 use super::flow::{Flow, Member};
 use crate::{MAX_MEMBERS, Reason, Seq, Set};
 
@@ -16,18 +16,11 @@ const CLOSED_WINDOW_BYTES: u32 = 1024;
 /// Members that only fail to close get this many stall limits in all. A late close costs less than a cut stream.
 const CLOSING_PATIENCE: u32 = 3;
 
-/// The time since the last judgement.
-struct Elapsed {
-    ms: u32,
-    /// The part in which the client was there to retransmit.
-    with_client_ms: u32,
-}
-
 impl Flow {
     #[inline(never)]
     pub(super) fn judge(&mut self, event: &Event, out: &mut Decision) {
         // One long gap proves little, as the client may have been away. It takes several chances missed.
-        let elapsed = Elapsed {
+        out.elapsed = Elapsed {
             ms: event.now.since(self.judged_at).min(event.stall_ms / 2),
             with_client_ms: self.client.heard_at.since(self.judged_heard_at).min(event.stall_ms / 2),
         };
@@ -45,7 +38,7 @@ impl Flow {
         let fresh = self.seating.slots(event.health.fresh);
         for slot in 0..MAX_MEMBERS as u8 {
             if self.members.has(slot) {
-                self.time_stall(event, slot, fresh, &elapsed);
+                self.time_stall(event, slot, fresh, &out.elapsed);
             }
         }
         let overdue = self.overdue;
@@ -76,7 +69,7 @@ impl Flow {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn holds_back(&self, event: &Event, slot: u8) -> bool {
         let member = self.member(slot);
         // Buffers differ in size, so a closed window is a fault only while another server is out of input.

@@ -182,6 +182,7 @@ impl Flow {
         self.finished_at = event.now;
         self.evict(lost, Reason::EvictedSilent, out);
         self.owed = (self.owed | self.reported) - self.members - lost;
+        self.relieve_lead(event, out);
         (self.phase, self.phase_at, self.judged_at) = (Phase::Adopting, event.now, event.now);
         (self.term, self.unsynced) = (self.term.wrapping_add(1), self.members);
         out.stage = Stage::Announce;

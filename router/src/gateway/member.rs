@@ -45,7 +45,7 @@ impl Flow {
     }
 
     /// Decides whether a segment is a member's, and whether this record is current.
-    #[inline(never)]
+    #[inline(always)]
     fn sort(&mut self, event: &Event, out: &mut Decision) {
         let (segment, note) = (&event.segment, &event.segment.note);
         match self.phase {
@@ -94,11 +94,13 @@ impl Flow {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn on_member(&mut self, event: &Event, out: &mut Decision) {
         let tag = event.segment.tag;
         self.active_at = event.now;
-        self.evict(self.members - tag.members(), Reason::EvictedElsewhere, out);
+        if !tag.members().covers(self.members) {
+            self.evict(self.members - tag.members(), Reason::EvictedElsewhere, out);
+        }
         if tag.members() == self.members && tag.is_open() == self.open(event).has(tag.slot()) {
             self.unsynced.put(tag.slot(), false);
         }
@@ -108,7 +110,7 @@ impl Flow {
     }
 
     /// Only one segment can come of the packet. Bytes go first, then notices, whose answers bring the next turn.
-    #[inline(never)]
+    #[inline(always)]
     fn respond(&mut self, event: &Event, out: &mut Decision) {
         if !self.members.has(event.segment.tag.slot()) {
             out.to_notify = self.members;
@@ -137,7 +139,7 @@ impl Flow {
     }
 
     /// Takes in what a member's segment or report says of its position.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn record(&mut self, event: &Event, progress: &mut Progress) {
         let (segment, note, slot) = (&event.segment, &event.segment.note, event.segment.tag.slot());
         let edge = segment.ack + (u32::from(segment.window) << self.window_shift());
@@ -173,7 +175,7 @@ impl Flow {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn record_note(&mut self, event: &Event, slot: u8) {
         let (note, this) = (&event.segment.note, Set::only(slot));
         if note.says(Facts::FINISHED) {
@@ -195,7 +197,7 @@ impl Flow {
     }
 
     /// Whether the client needs this member's payload.
-    #[inline(never)]
+    #[inline(always)]
     fn should_forward(&mut self, event: &Event, out: &mut Decision) -> bool {
         let (segment, slot) = (&event.segment, event.segment.tag.slot());
         if !segment.data_end().after(self.client.ack) {
@@ -221,7 +223,7 @@ impl Flow {
     }
 
     /// The members that lack something which the gateway knows.
-    #[inline(never)]
+    #[inline(always)]
     fn in_need_of_notice(&self, event: &Event, out: &Decision) -> Set {
         let (segment, note) = (&event.segment, &event.segment.note);
         if !out.evicted.is_empty() || out.promoted {

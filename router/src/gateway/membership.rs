@@ -38,13 +38,17 @@ impl Flow {
     }
 
     /// Acts on the hosts' health: evicts the dead and the removed, and replaces a suspect lead.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn review(&mut self, event: &Event, out: &mut Decision) {
-        let health = &event.health;
-        let trusted = self.members & self.seating.slots(health.fresh - health.leaving);
-        if trusted == self.members && trusted.has(self.lead) {
-            return;
+        let trusted = self.members & self.seating.slots(event.health.fresh - event.health.leaving);
+        if trusted != self.members || !trusted.has(self.lead) {
+            self.replace_untrusted(trusted, event, out);
         }
+    }
+
+    #[inline(never)]
+    fn replace_untrusted(&mut self, trusted: Set, event: &Event, out: &mut Decision) {
+        let health = &event.health;
         self.evict(self.members - self.seating.slots(health.alive), Reason::EvictedSilent, out);
         // A hung server has fresh heartbeats too, so a member must have kept up to count as a replacement.
         if !health.leaving.is_empty()
@@ -94,13 +98,31 @@ impl Flow {
         overtakes
     }
 
+    /// Promotes a follower if the lead's last bytes seem to have been lost with a gateway. The lead would wait for
+    /// its retransmission timer, while a follower sends them as soon as its window opens.
+    #[inline(never)]
+    pub(super) fn relieve_lead(&mut self, event: &Event, out: &mut Decision) {
+        let is_waiting = event.output == Output::Lead
+            && self.members.has(self.lead)
+            && self.member(self.lead).sent.after(self.client.ack)
+            && event.now.since(self.client.heard_at) >= event.suspect_ms;
+        let behind = self.ending_before(self.client.ack);
+        let ready = (self.members & self.seating.slots(event.health.fresh))
+            - behind
+            - self.finished
+            - Set::only(self.lead);
+        if is_waiting && !ready.is_empty() {
+            self.promote(ready.first(), event, out);
+        }
+    }
+
     /// Whether the lead has finished and others have yet to.
     pub(super) fn is_closing_lead(&self) -> bool {
         self.finished.has(self.lead) && !self.finished.covers(self.members)
     }
 
     /// The client's window, less whatever keeps the slowest member within reach.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn window_to_pass(&self, event: &Event) -> u16 {
         let excess = self.lag_bytes().saturating_sub(event.max_lag_bytes) >> self.client.shift();
         u32::from(self.client.window).saturating_sub(excess) as u16
@@ -111,7 +133,7 @@ impl Flow {
         self.send_view(self.members, event, out, reason);
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn send_view(&mut self, targets: Set, event: &Event, out: &mut Decision, reason: Reason) {
         // A SYN carries no eviction: its receiver would take it for a new offer.
         let owed = if out.segment.has(Flags::SYN) { Set::NONE } else { core::mem::take(&mut self.owed) };

@@ -189,7 +189,7 @@ fn prepare(
 }
 
 /// Each side sends only some kinds of segment. In particular, a client cannot send a notice.
-#[inline(never)]
+#[inline(always)]
 fn check_kind(event: &Event, from_client: bool) -> Result<(), Reason> {
     let segment = &event.segment;
     let allowed = match segment.note.kind {
@@ -206,7 +206,7 @@ fn check_kind(event: &Event, from_client: bool) -> Result<(), Reason> {
     if from_client || is_tagged { Ok(()) } else { Err(Reason::Stranger) }
 }
 
-#[inline(never)]
+#[inline(always)]
 fn survey(host: &impl Host, settings: &Settings, service: &Service, event: &mut Event) -> Option<()> {
     event.health.start(host.clock()?);
     event.now = Instant::from_ms(event.health.now_ms);
@@ -220,7 +220,7 @@ fn survey(host: &impl Host, settings: &Settings, service: &Service, event: &mut 
 }
 
 /// Finds the replica that sent the packet, and takes the packet as a sign of its life.
-#[inline(never)]
+#[inline(always)]
 fn greet(host: &impl Host, settings: &Settings, service: &Service, event: &mut Event) -> Option<()> {
     event.seat = event.health.seat_of(event.from)?;
     let (clock, peer) =
@@ -241,11 +241,18 @@ fn decide(host: &impl Host, work: &mut Work, from_client: bool) {
     decision.start(event);
     let is_icmp = packet.transport == Transport::TooBig;
     let create = !is_icmp && event.segment.note.kind != NoteKind::Gone;
-    let visit = table::visit(host, key, spare, create, |flow| match (from_client, is_icmp) {
-        (true, true) => flow.on_too_big(event, decision),
-        (true, false) => flow.on_client(event, decision),
-        (false, _) => flow.on_replica(event, decision),
-    });
+    let visit = table::visit(
+        host,
+        key,
+        spare,
+        create,
+        #[inline(always)]
+        |flow| match (from_client, is_icmp) {
+            (true, true) => flow.on_too_big(event, decision),
+            (true, false) => flow.on_client(event, decision),
+            (false, _) => flow.on_replica(event, decision),
+        },
+    );
     match visit {
         Visit::Missing => decision.discard(Reason::NoConnection),
         Visit::Contended => decision.discard(Reason::Contended),

@@ -166,7 +166,7 @@ impl Entry for Connection {
         self.owner
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn shelf(&self) -> Shelf {
         if self.phase == Phase::Open && !self.is_closed() { Shelf::Live } else { Shelf::Recent }
     }

@@ -40,7 +40,7 @@ pub(super) struct Decision {
 }
 
 impl Decision {
-    #[inline(never)]
+    #[inline(always)]
     pub fn start(&mut self, event: &Event) {
         *self = Self::default();
         self.segment = event.segment;

@@ -37,6 +37,8 @@ impl Connection {
             return out.reset_stack(segment.seq.later(self.stack.ack));
         }
         let is_next = segment.seq == self.client.next;
+        // A follower that has kept up now sends the reply that this acknowledges, and that carries its ACK.
+        let frees_reply = self.stack.end() == self.client.ack && segment.ack.after(self.client.ack);
         // The client closed after reading bytes that this server has yet to write. Told now, nginx and its like
         // would give the reply up. A FIN that the client has to repeat is not held again.
         let is_early_fin =
@@ -50,7 +52,7 @@ impl Connection {
         }
         // A follower cannot send its reply yet, so that would not carry the ACK, and the client may wait for one.
         let may_be_delayed = segment.has(Flags::PSH) && segment.len != 0 && segment.len <= DELAYABLE_BYTES;
-        if out.again == Again::No && !self.view.is_open() && is_next && may_be_delayed {
+        if out.again == Again::No && !self.view.is_open() && is_next && may_be_delayed && !frees_reply {
             out.again = Again::Hurry;
         }
     }
@@ -131,7 +133,7 @@ impl Connection {
     }
 
     /// Takes the gateway's view, and says whether this replica is still in it.
-    #[inline(never)]
+    #[inline(always)]
     fn take_view(&mut self, tag: Tag, out: &mut Decision) -> bool {
         let (members, slot) = (self.view.members() & tag.members(), self.view.slot());
         if !members.has(slot) {
@@ -147,7 +149,7 @@ impl Connection {
     }
 
     /// Takes the client's acknowledgment, window and timestamp echo.
-    #[inline(never)]
+    #[inline(always)]
     fn take_position(&mut self, event: &Event, out: &mut Decision) {
         let segment = &event.segment;
         if self.client.ack.advance(segment.ack) {
@@ -167,7 +169,7 @@ impl Connection {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn take_segment(&mut self, event: &Event) {
         let (segment, client) = (&event.segment, &mut self.client);
         client.next.advance(segment.end());
@@ -179,7 +181,7 @@ impl Connection {
     }
 
     /// Rewrites a client's segment for the stack.
-    #[inline(never)]
+    #[inline(always)]
     fn translate(&mut self, event: &Event, out: &mut Decision) {
         let segment = &event.segment;
         if out.opened && self.stack.timestamps && !segment.timestamped {
@@ -214,7 +216,7 @@ impl Connection {
 
     /// Sets the acknowledgment and the window. The stack would discard a segment that acknowledged bytes
     /// which it has not sent, so it gets those acknowledged as it sends them.
-    #[inline(never)]
+    #[inline(always)]
     fn acknowledge(&mut self, ack: Seq, out: &mut Decision) {
         let (ack, shift) = (ack.earlier(self.stack.end()), self.stack.send_shift & 15);
         let window = if self.view.is_open() {

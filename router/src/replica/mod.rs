@@ -168,7 +168,7 @@ pub fn on_frame(host: &impl Host, frame: &mut impl Frame, origin: Origin, work: 
     verdict
 }
 
-#[inline(never)]
+#[inline(always)]
 fn is_ours(host: &impl Host, frame: &impl Frame, work: &mut Work) -> bool {
     if work.packet.read(frame).is_none() {
         return false;
@@ -184,7 +184,7 @@ fn is_ours(host: &impl Host, frame: &impl Frame, work: &mut Work) -> bool {
     true
 }
 
-#[inline(never)]
+#[inline(always)]
 fn prepare(host: &impl Host, frame: &impl Frame, work: &mut Work) -> Result<(), Reason> {
     if work.paused_until_ms != 0 && host.kernel_ms() < work.paused_until_ms {
         return Err(Reason::Paused);
@@ -234,9 +234,14 @@ fn decide(host: &impl Host, work: &mut Work) {
     }
     let Work { key, event, decision, spare, packet, origin, .. } = work;
     let create = !origin.outbound && origin.again == Again::No && event.segment.has(Flags::SYN);
-    match table::visit(host, key, spare, create, |connection| {
-        step(connection, packet, origin, event, decision)
-    }) {
+    match table::visit(
+        host,
+        key,
+        spare,
+        create,
+        #[inline(always)]
+        |connection| step(connection, packet, origin, event, decision),
+    ) {
         Visit::Contended => decision.discard(Reason::Contended),
         Visit::Missing if origin.again == Again::Answer => {
             outbound::report_unknown(event.segment.ack, decision)
@@ -257,7 +262,7 @@ fn decide(host: &impl Host, work: &mut Work) {
     }
 }
 
-#[inline(never)]
+#[inline(always)]
 fn step(connection: &mut Connection, packet: &Packet, origin: &Origin, event: &Event, out: &mut Decision) {
     match origin.again {
         Again::Answer => connection.answer(event, out),
@@ -269,7 +274,7 @@ fn step(connection: &mut Connection, packet: &Packet, origin: &Origin, event: &E
     }
 }
 
-#[inline(never)]
+#[inline(always)]
 fn write(frame: &mut impl Frame, work: &mut Work) -> Option<Verdict> {
     let (packet, decision) = (&mut work.packet, &work.decision);
     if decision.route == Route::Nowhere {

@@ -120,7 +120,7 @@ impl Connection {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn on_segment(&mut self, event: &Event, out: &mut Decision) {
         let segment = &event.segment;
         let seq = segment.seq + self.stack.seq_offset;
@@ -152,7 +152,7 @@ impl Connection {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn observe(&mut self, event: &Event, seq: Seq) {
         let (segment, stack) = (&event.segment, &mut self.stack);
         (stack.confirmed, stack.congested, self.active_at) = (true, segment.has(Flags::ECE), event.now);
@@ -172,7 +172,7 @@ impl Connection {
     }
 
     /// Whether the gateway may want these bytes, rather than only to know that they were sent.
-    #[inline(never)]
+    #[inline(always)]
     fn needs_payload(&self, seq: Seq, end: Seq, is_resent: bool) -> bool {
         // What a follower sends beyond its limit shows that it is ahead, and may make it the lead.
         let is_peek = !seq.before(self.limit()) || (self.closing && end.after(self.limit()));
@@ -180,7 +180,7 @@ impl Connection {
     }
 
     /// Tells a bare ACK from a probe, which lies one byte before what has been acknowledged.
-    #[inline(never)]
+    #[inline(always)]
     fn on_empty_segment(&mut self, seq: Seq, out: &mut Decision) {
         let facts = &mut out.segment.note.facts;
         if seq + 1 != self.stack.given {
@@ -238,7 +238,7 @@ impl Connection {
         out.send(self.view, Reason::Reported);
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn facts(&self) -> Facts {
         let when = |holds: bool, fact: Facts| u16::from(holds) * fact.bits();
         Facts::from_bits_retain(

@@ -72,7 +72,7 @@ pub(super) struct Choice {
 
 impl Choice {
     /// Finds the winner for `self.key.subject`, if any candidate can take the packet.
-    #[inline(never)]
+    #[inline(always)]
     pub fn make(&mut self, host: &impl Host, settings: &Settings, pool: &Pool) -> Option<()> {
         self.key.pool = pool.number;
         self.now_ms = host.clock()?.now_ms();

@@ -49,7 +49,7 @@ pub fn on_back<F: Frame>(host: &impl Host, frame: &mut F, work: &mut Work) -> Ve
     gateway::handle(host, frame, work, false, |frame, settings, work| steer(host, frame, settings, work))
 }
 
-#[inline(never)]
+#[inline(always)]
 fn steer(host: &impl Host, frame: &mut impl Frame, settings: &Settings, work: &mut Work) -> Verdict {
     let is_sctp = work.packet.is_sctp();
     if is_sctp && !work.from_client {
@@ -92,7 +92,7 @@ fn read_key(frame: &impl Frame, packet: &Packet, desk: &mut Desk) -> Result<(), 
 }
 
 /// SCTP gets new link addresses and nothing else, so its CRC32c stays right.
-#[inline(never)]
+#[inline(always)]
 fn to_member(
     frame: &mut impl Frame,
     settings: &Settings,

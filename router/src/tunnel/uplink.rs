@@ -111,29 +111,35 @@ fn unwrap<F: Carrier>(
         return counted(host, flaw, Verdict::Drop);
     }
 
-    let hop = (settings.network_ifindex != 0 && packet.is_plain())
-        .then(|| frame.next_hop(packet.source(), packet.destination(), packet.bytes()))
-        .flatten()
-        .filter(|hop| hop.ifindex == settings.network_ifindex);
-    if F::IS_EARLY && hop.is_none() {
+    // Not an `Option`: the compiler may spill its undefined payload, which the verifier refuses.
+    let mut addresses = [settings.device_mac.0 as u32, (settings.device_mac.0 >> 32) as u32, 0];
+    let mut is_direct = false;
+    if settings.network_ifindex != 0
+        && packet.is_plain()
+        && let Some(hop) = frame.next_hop(packet.source(), packet.destination(), packet.bytes())
+        && hop.ifindex == settings.network_ifindex
+    {
+        (addresses, is_direct) = (hop.addresses, true);
+    }
+    if F::IS_EARLY && !is_direct {
         return Verdict::Pass;
     }
     if !usage.uplink.admit(host.now_ns(), tunnel.uplink_ns_per_kib, packet.bytes()) {
         return counted(host, Fate::Policed, Verdict::Drop);
     }
-    let device = [settings.device_mac.0 as u32, (settings.device_mac.0 >> 32) as u32, 0];
     let mut rewrite = || {
         frame.make_room(IP_AT.wrapping_sub(inner_at).cast_signed())?;
         packet.clamp_mss(frame, settings.mtu);
-        address(frame, hop.map_or(device, |hop| hop.addresses))?;
-        if hop.is_some() { packet.count_hop(frame) } else { Some(()) }
+        address(frame, addresses)?;
+        if is_direct { packet.count_hop(frame) } else { Some(()) }
     };
     if rewrite().is_none() {
         return counted(host, Fate::RewriteFailed, Verdict::Drop);
     }
     usage.uplink.carry(packet.bytes());
-    match hop {
-        Some(_) => counted(host, Fate::UplinkDirect, Verdict::ToNetwork),
-        None => counted(host, Fate::Uplink, Verdict::ToHost),
+    if is_direct {
+        counted(host, Fate::UplinkDirect, Verdict::ToNetwork)
+    } else {
+        counted(host, Fate::Uplink, Verdict::ToHost)
     }
 }

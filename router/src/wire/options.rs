@@ -26,14 +26,38 @@ const TIMESTAMP_HEAD: u32 = u32::from_ne_bytes([NOP, NOP, TIMESTAMP, 10]);
 #[repr(C)]
 pub(super) struct Options {
     /// Longer than any header, so that a masked offset always lies inside.
-    pub(super) words: [u32; 16],
+    words: [u32; 16],
     cursor: u32,
     bytes: u32,
 }
 
 impl Options {
-    #[inline(never)]
+    /// Reads the `bytes` bytes of options at `at`, and gives their sum.
+    #[inline(always)]
     pub(super) fn read(
+        &mut self,
+        frame: &impl Frame,
+        at: u32,
+        bytes: u32,
+        into: &mut Segment,
+    ) -> Result<u32, Reason> {
+        // Nearly every segment has a timestamp and nothing else.
+        if bytes == TIMESTAMP_BYTES
+            && frame.load(at, &mut self.words, TIMESTAMP_BYTES).is_some()
+            && let [TIMESTAMP_HEAD, value, echo, ..] = self.words
+        {
+            into.stamp(true, Seq(u32::from_be(value)), Seq(u32::from_be(echo)));
+            return Ok(checksum::sum(&[TIMESTAMP_HEAD, value, echo]));
+        }
+        if bytes != 0 {
+            self.read_any(frame, at, bytes, into)?;
+            return Ok(self.sum());
+        }
+        Ok(0)
+    }
+
+    #[inline(never)]
+    fn read_any(
         &mut self,
         frame: &impl Frame,
         at: u32,
@@ -41,25 +65,17 @@ impl Options {
         into: &mut Segment,
     ) -> Result<(), Reason> {
         *self = Self { bytes, ..Self::default() };
-        if bytes == 0 {
-            return Ok(());
-        }
         frame.load(at, &mut self.words, bytes).ok_or(Reason::Truncated)?;
         if bytes >= TIMESTAMP_BYTES && self.words[0] == TIMESTAMP_HEAD {
             into.stamp(true, Seq(u32::from_be(self.words[1])), Seq(u32::from_be(self.words[2])));
             self.cursor = TIMESTAMP_BYTES;
         }
-        self.read_rest(into).ok_or(Reason::BadOption)
-    }
-
-    #[inline(never)]
-    fn read_rest(&mut self, into: &mut Segment) -> Option<()> {
         for _ in 0..MAX_OPTIONS {
-            if !self.read_one(into)? {
+            if !self.read_one(into).ok_or(Reason::BadOption)? {
                 break;
             }
         }
-        Some(())
+        Ok(())
     }
 
     /// The four bytes that start `offset` bytes past the cursor, as a big-endian number.
@@ -105,13 +121,13 @@ impl Options {
     }
 
     #[inline(never)]
-    pub(super) fn sum(&self) -> u32 {
+    fn sum(&self) -> u32 {
         let [a, b, c, d, e, f, g, h, i, j, ..] = self.words;
         checksum::sum(&[a, b, c, d, e, f, g, h, i, j])
     }
 
     /// The room that the options of `segment` take.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn needed(segment: &Segment) -> u32 {
         if segment.has(Flags::SYN) {
             return SYN_BYTES;
@@ -121,9 +137,29 @@ impl Options {
         u32::from(segment.timestamped) * TIMESTAMP_BYTES + sack
     }
 
-    /// Lays out the options of `segment` in exactly `bytes` bytes, leaving out SACK blocks that do not fit.
+    /// Writes the options of `segment` in exactly `bytes` bytes at `at`, and gives their sum.
+    #[inline(always)]
+    pub(super) fn write(
+        &mut self,
+        frame: &mut impl Frame,
+        at: u32,
+        bytes: u32,
+        segment: &Segment,
+    ) -> Option<u32> {
+        if bytes == TIMESTAMP_BYTES && segment.timestamped && !segment.has(Flags::SYN) {
+            let words = [TIMESTAMP_HEAD, segment.ts_value.0.to_be(), segment.ts_echo.0.to_be()];
+            return frame.store(at, &words, TIMESTAMP_BYTES).map(|()| checksum::sum(&words));
+        }
+        if bytes != 0 {
+            self.lay_out(segment, bytes);
+            return frame.store(at, &self.words, bytes).map(|()| self.sum());
+        }
+        Some(0)
+    }
+
+    /// Leaves out SACK blocks that do not fit.
     #[inline(never)]
-    pub(super) fn write(&mut self, segment: &Segment, bytes: u32) {
+    fn lay_out(&mut self, segment: &Segment, bytes: u32) {
         *self = Self { bytes, ..Self::default() };
         if segment.has(Flags::SYN) {
             return self.write_syn(segment);

@@ -97,7 +97,7 @@ impl Packet {
     }
 
     /// Names the connection, for a packet that comes from the client or from the service.
-    #[inline(never)]
+    #[inline(always)]
     pub fn key(&self, from_client: bool, key: &mut FlowKey) {
         if from_client {
             (key.service, key.client) = (self.destination, self.source);
@@ -106,7 +106,7 @@ impl Packet {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn read_link(&mut self, frame: &impl Frame) -> Option<u16> {
         frame.load(0, &mut self.l4, 20)?;
         let [[a, b, c, d], [e, f, g, h], [i, j, k, l]] =
@@ -124,7 +124,7 @@ impl Packet {
         Some(ethertype)
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn read_ipv4(&mut self, frame: &impl Frame) -> Option<()> {
         frame.load(self.ip_at, &mut self.ip, 20)?;
         let (head, total) = halves(self.ip[0]);
@@ -215,7 +215,7 @@ impl Packet {
         self.protocol = u8::MAX;
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn read_ports(&mut self, frame: &impl Frame) -> Option<()> {
         let transport = match self.protocol {
             TCP => Transport::Tcp,
@@ -283,7 +283,7 @@ impl Packet {
     }
 
     /// Reads the TCP header, and the note of a control segment.
-    #[inline(never)]
+    #[inline(always)]
     pub fn read_segment(&mut self, frame: &impl Frame, segment: &mut Segment) -> Result<(), Reason> {
         if let Some(flaw) = self.flaw {
             return Err(flaw);
@@ -302,12 +302,12 @@ impl Packet {
         (segment.window, segment.tag) = (window, Tag(halves(tail).1));
         segment.len = self.l4_bytes - self.tcp_bytes;
         self.tcp_sum = checksum::sum(&[ports, seq, ack, control, tail & 0xffff_u32.to_be()]);
-        self.options.read(frame, self.l4_at + 20, self.tcp_bytes - 20, segment)?;
-        self.tcp_sum = checksum::sum(&[self.tcp_sum, self.options.sum()]);
+        let options = self.options.read(frame, self.l4_at + 20, self.tcp_bytes - 20, segment)?;
+        self.tcp_sum = checksum::sum(&[self.tcp_sum, options]);
         self.check_flags(frame, segment)
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn check_flags(&mut self, frame: &impl Frame, segment: &mut Segment) -> Result<(), Reason> {
         if segment.flags == Flags::PSH {
             if segment.len != Note::BYTES {

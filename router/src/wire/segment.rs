@@ -115,7 +115,7 @@ pub struct Segment {
 
 impl Segment {
     /// Starts a segment with no payload and no option.
-    #[inline(never)]
+    #[inline(always)]
     pub fn start(&mut self, flags: Flags, seq: Seq, ack: Seq) {
         *self = Self { seq, ack, flags, scale: NO_SCALE, ..Self::default() };
     }

@@ -44,7 +44,7 @@ impl Packet {
         frame.add_to_checksum(self.l4_at + CHECKSUM_AT, self.tcp_sum, false)
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn write_header(&mut self, frame: &mut impl Frame, segment: &Segment, checksum: u16) -> Option<()> {
         let join = |high: u16, low: u16| (u32::from(high) << 16 | u32::from(low)).to_be();
         let bits = (self.tcp_bytes as u16) << 10 | u16::from(segment.flags.bits());
@@ -55,24 +55,22 @@ impl Packet {
             join(bits, segment.window),
             join(0, segment.tag.0),
         ];
-        self.options.write(segment, self.tcp_bytes - 20);
-        self.tcp_sum = checksum::sum(&[checksum::sum(&self.l4), self.options.sum()]);
+        self.tcp_sum = checksum::sum(&self.l4);
         self.l4[4] = join(checksum, segment.tag.0);
         frame.store(self.l4_at, &self.l4, 20)?;
-        if self.tcp_bytes > 20 {
-            frame.store(self.l4_at + 20, &self.options.words, self.tcp_bytes - 20)?;
-        }
+        let options = self.options.write(frame, self.l4_at + 20, self.tcp_bytes - 20, segment)?;
+        self.tcp_sum = checksum::sum(&[self.tcp_sum, options]);
         Some(())
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn write_note(&mut self, frame: &mut impl Frame, segment: &Segment) -> Option<()> {
         segment.note.encode(&mut self.note);
         self.tcp_sum = checksum::sum(&[self.tcp_sum, checksum::sum(&self.note)]);
         frame.store(self.l4_at + self.tcp_bytes, &self.note, Note::BYTES)
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn pseudo_header_sum(&self) -> u32 {
         let addresses = [checksum::sum(&self.source.words), checksum::sum(&self.destination.words)];
         checksum::sum(&[addresses[0], addresses[1], self.l4_bytes.to_be(), u32::from(TCP).to_be()])
@@ -81,7 +79,7 @@ impl Packet {
     /// Writes the IP header of a packet that is new in all but its buffer: fresh hop limit, no ECN mark.
     ///
     /// IP options stay, because a card that finishes the checksum has been told where TCP starts.
-    #[inline(never)]
+    #[inline(always)]
     fn write_ip(&mut self, frame: &mut impl Frame) -> Option<()> {
         let total = self.l4_at - self.ip_at + self.l4_bytes;
         let [version, class, flow, label] = self.ip[0].to_ne_bytes();
@@ -120,18 +118,21 @@ impl Packet {
     }
 
     /// Moves the frame to `vlan`. The link addresses must be written afterwards.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn retag(&mut self, frame: &mut impl Frame, vlan: u16) -> Option<()> {
-        if self.tagged || vlan != NO_VLAN {
-            let ip_at = frame.retag(self.tagged, vlan)?;
-            self.l4_at = self.l4_at - self.ip_at + ip_at;
-            (self.ip_at, self.vlan, self.tagged) = (ip_at, vlan, vlan != NO_VLAN);
-        }
+        if self.tagged || vlan != NO_VLAN { self.change_vlan(frame, vlan) } else { Some(()) }
+    }
+
+    #[inline(never)]
+    fn change_vlan(&mut self, frame: &mut impl Frame, vlan: u16) -> Option<()> {
+        let ip_at = frame.retag(self.tagged, vlan)?;
+        self.l4_at = self.l4_at - self.ip_at + ip_at;
+        (self.ip_at, self.vlan, self.tagged) = (ip_at, vlan, vlan != NO_VLAN);
         Some(())
     }
 
     /// Writes the link addresses.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn address(frame: &mut impl Frame, source: Mac, destination: Mac) -> Option<()> {
         let ([a, b, c, d, e, f], [g, h, i, j, k, l]) = (destination.octets(), source.octets());
         frame.store(0, &[[a, b, c, d], [e, f, g, h], [i, j, k, l]].map(u32::from_ne_bytes), 12)
@@ -140,7 +141,7 @@ impl Packet {
 
 /// Turns one copy of a packet into the copy for one replica. `l4_at` is zero unless the packet is TCP,
 /// which then carries the tag `old` and gets the tag `new`.
-#[inline(never)]
+#[inline(always)]
 pub fn address_copy(frame: &mut impl Frame, to: Mac, l4_at: u32, old: Tag, new: Tag) -> Option<()> {
     let [a, b, c, d, e, f] = to.octets();
     frame.store(0, &[[a, b, c, d], [e, f, 0, 0]].map(u32::from_ne_bytes), 6)?;

@@ -64,7 +64,7 @@ fn plans() -> Option<&'static mut Plans> {
 }
 
 /// Gives the verdict that sends every copy out of the back interface.
-#[inline(never)]
+#[inline(always)]
 pub fn send(frame: &mut XdpFrame, copies: &Copies) -> Option<u32> {
     if copies.count() == 1 {
         copies.make(frame, 0)?;

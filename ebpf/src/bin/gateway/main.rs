@@ -100,7 +100,7 @@ fn by_route(settings: &Settings) -> i32 {
     unsafe { bpf_redirect_neigh(settings.route_ifindex, core::ptr::null_mut(), 0, 0) as i32 }
 }
 
-#[inline(never)]
+#[inline(always)]
 fn apply_on_tcx(verdict: Verdict, frame: &mut Skb, work: &mut Work) -> i32 {
     let Some(settings) = Kernel.settings() else { return NEXT };
     match verdict {
@@ -131,7 +131,7 @@ fn clone_to_replicas(frame: &mut Skb, copies: &mut Copies, back: u32) -> Option<
     Some(Skb::redirect(back))
 }
 
-#[inline(never)]
+#[inline(always)]
 fn apply_on_xdp(verdict: Verdict, frame: &mut XdpFrame, work: &mut Work, on_back: bool) -> u32 {
     let Some(settings) = Kernel.settings() else { return xdp_action::XDP_PASS };
     let failed = || {

@@ -142,3 +142,20 @@ fn the_table_holds_a_hundred_thousand_connections_and_refuses_the_next() {
     gateway.maps.live.for_each(|_, _| count += 1).unwrap();
     assert_eq!(count, 100_000);
 }
+
+#[test]
+fn a_new_gateway_relieves_a_lead_whose_bytes_have_long_gone_unacknowledged() {
+    on_each(|gateway| {
+        for (port, in_flight, idle_ms, lead) in [(1, 1000, 700_000, 1), (2, 1000, 0, 0), (3, 0, 700_000, 0)] {
+            gateway.client.set_port(port);
+            for (slot, sent) in [(0, plus(S, in_flight)), (1, S)] {
+                let header = Tcp::new(PSH, sent, C, 100).tag(tag(3, slot, slot == 0)).stamp(5001, 102);
+                gateway.replica_sends(
+                    slot.into(),
+                    &header.note(REPORT, PROVEN, [0, S - 1, S, idle_ms], (500, 7)),
+                );
+            }
+            assert_eq!(gateway.flow().unwrap().lead(), lead, "{in_flight} bytes, {idle_ms} ms");
+        }
+    });
+}

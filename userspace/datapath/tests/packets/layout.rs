@@ -1,7 +1,7 @@
 //! Map layouts, their version, and what the programs cost the verifier.
 
 use holdline_datapath::gateway::Hook;
-use holdline_datapath::{Pins, replica};
+use holdline_datapath::{Pins, replica, tunnel};
 use holdline_router::{LAYOUT_VERSION, gateway};
 
 use crate::harness::{Gateway, isolate};
@@ -35,7 +35,13 @@ fn a_replica_keeps_its_pinned_table_and_refuses_one_of_another_layout() {
 }
 
 #[test]
-fn the_largest_program_leaves_the_verifier_half_its_budget() {
-    let walked = Gateway::new(Hook::Xdp, 10).object.verified_instructions("xdp_back").unwrap().unwrap();
-    assert!(walked < 500_000, "{walked}");
+fn the_largest_programs_leave_the_verifier_half_its_budget() {
+    let mut gateway = Gateway::new(Hook::Xdp, 10).object;
+    for program in ["xdp_back", "tcx_back"] {
+        let walked = gateway.verified_instructions(program).unwrap().unwrap();
+        assert!(walked < 500_000, "{program}: {walked}");
+    }
+    // Each start of a user plane waits for the verifier.
+    let walked = tunnel::open(None, 10).unwrap().verified_instructions("tcx_device").unwrap().unwrap();
+    assert!(walked < 100_000, "{walked}");
 }
