@@ -10,9 +10,10 @@ mod state;
 mod transfer;
 mod world;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 
+use rustc_hash::FxHashMap;
 use serve::Request;
 pub use serve::RmrReply;
 use slot::{Duty, Slot};
@@ -31,7 +32,8 @@ const ROUND: Time = Time::from_secs(1);
 pub struct Replica<X: XApp> {
     app: X,
     pub world: World,
-    slots: BTreeMap<Key, Slot<X::Context>>,
+    /// Keys are hashes already, and a simulation needs the same order in every run.
+    slots: FxHashMap<Key, Slot<X::Context>>,
     /// The slots that have work left, so that idle ones cost nothing.
     busy: Vec<Key>,
     queue: VecDeque<Request>,
@@ -47,7 +49,7 @@ impl<X: XApp> Replica<X> {
         Self {
             app,
             world: World::new(me, config),
-            slots: BTreeMap::new(),
+            slots: FxHashMap::default(),
             busy: Vec::new(),
             queue: VecDeque::new(),
             queue_bytes: 0,
@@ -142,7 +144,7 @@ impl<X: XApp> Replica<X> {
         self.next_flush = self.world.now + ms(self.world.config.replicate_ms);
         self.busy.retain(|key| {
             let Some(slot) = self.slots.get_mut(key) else { return false };
-            slot.is_busy = slot.tend(&mut self.world);
+            slot.is_busy = slot.flush(&mut self.world);
             let is_busy = slot.is_busy;
             if slot.is_vacant() {
                 self.slots.remove(key);

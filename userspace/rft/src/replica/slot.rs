@@ -201,6 +201,16 @@ impl<C: Context> Slot<C> {
         is_busy || self.fetch.is_some() || self.image.is_some() || !self.pending.is_empty()
     }
 
+    /// As [`Slot::tend`], for a slot that was tended at its last change in the directory.
+    pub fn flush(&mut self, world: &mut World) -> bool {
+        match &mut self.duty {
+            Duty::Lead(lead) if self.fetch.is_none() && self.image.is_none() && self.pending.is_empty() => {
+                lead.replicate(world, self.key, self.fence)
+            }
+            _ => self.tend(world),
+        }
+    }
+
     fn tend_unassigned(&mut self, world: &mut World) -> bool {
         if self.fence > world.directory.epoch {
             // Another member has heard from the leader sooner.
