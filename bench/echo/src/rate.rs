@@ -105,9 +105,9 @@ pub fn run(bench: &mut Bench) -> Outcome {
     Ok(())
 }
 
-/// Adds the LTE core's rows to the `scale` suite.
+/// Measures the core at two sizes, both within its default pool of addresses.
 pub fn scale(bench: &mut Bench) -> Outcome {
-    let sizes = bench.size([10_000, 100_000], [10, 100]);
+    let sizes = bench.size([5000, 50_000], [10, 100]);
     let results = bench.gather("phones", 1, sizes, |&mut phones| -> Result<_> {
         let (lab, each) = (build(bench, Layout::Embedded, phones)?, f64::from(phones));
         let (mut enb, attaching) = attach(bench, &lab, phones)?;

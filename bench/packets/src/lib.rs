@@ -58,8 +58,9 @@ fn time(
         count += 1;
     }
     let counted = counter() - before;
+    // One checksum in 65,536 looks unfinished to the user plane, which then leaves the packet to the host.
     ensure!(
-        program == "xdp_empty" || counted == count,
+        program == "xdp_empty" || counted >= count - count / 5000,
         "only {counted} of {count} packets took their path in {program}"
     );
     Ok(nanoseconds as f64 / count as f64)
@@ -124,7 +125,7 @@ fn run(bench: &mut Bench) -> Result<()> {
     Ok(())
 }
 
-/// Adds the connection table's rows to the `scale` suite.
+/// Measures the connection table at its default size, and at ten times that.
 pub fn scale(bench: &mut Bench) -> Result<()> {
     let sizes = bench.size([100_000, 1_000_000], [10, 100]);
     for (path, costs) in compare(bench, LOADS[1], sizes, 3)?.0 {

@@ -12,6 +12,7 @@ pub struct Machine {
     kernel: String,
     cpu: String,
     cores: usize,
+    congestion_control: String,
     /// Where the kernel guards its returns, each call in a kernel program costs several times more.
     return_guard: String,
 }
@@ -29,6 +30,7 @@ impl Machine {
             kernel: read("/proc/sys/kernel/osrelease"),
             cpu: cpu.map_or("an unknown CPU", |(_, name)| name).to_owned(),
             cores: std::thread::available_parallelism().map_or(1, usize::from),
+            congestion_control: read("/proc/sys/net/ipv4/tcp_congestion_control"),
             return_guard: read("/sys/devices/system/cpu/vulnerabilities/spec_rstack_overflow"),
         }
     }
@@ -36,11 +38,11 @@ impl Machine {
 
 impl fmt::Display for Machine {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { holdline, build, kernel, cpu, cores, return_guard } = self;
+        let Self { holdline, build, kernel, cpu, cores, congestion_control, return_guard } = self;
         write!(
             formatter,
             "Holdline {holdline}, {build} build, on Linux {kernel} and {cores} cores of {cpu}. "
         )?;
-        write!(formatter, "Return speculation: {return_guard}.")
+        write!(formatter, "Congestion control: {congestion_control}. Return speculation: {return_guard}.")
     }
 }

@@ -4,15 +4,15 @@ use std::fs;
 use std::io::{Error, Result};
 use std::time::Instant;
 
-use holdline_lab::Lab;
+use holdline_lab::{Lab, PATIENCE};
 use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
 use nix::unistd::Pid;
 
 /// Requests a second, by `redis-benchmark` with these arguments.
 pub fn redis_rate(lab: &Lab, host: &str, arguments: &str) -> Result<f64> {
-    let table = lab
-        .run(host, ["redis-benchmark", "--csv"].into_iter().chain(arguments.split(' ')))
-        .map_err(Error::other)?;
+    let running = lab.spawn(host, ["redis-benchmark", "--csv"].into_iter().chain(arguments.split(' ')));
+    let table =
+        running.and_then(|running| running.wait_up_to(10 * PATIENCE)?.success()).map_err(Error::other)?;
     let rate = table.lines().last().and_then(|row| row.split('"').nth(3)?.parse().ok());
     rate.ok_or_else(|| Error::other(format!("redis-benchmark printed no rate: {table}")))
 }

@@ -47,12 +47,13 @@ fn measure(bench: &Bench, lab: &Lab, members: u16) -> Result<Vec<Row>> {
     let forms = [&mut rft, &mut bare, &mut waiting, &mut pipelined];
     let [ours, bare, theirs, pipelined] =
         bench.take_turns(&name, 5, forms, |form| anyhow::Ok(form.run(FULL, length(bench))?.per_second))?;
-    let loads =
-        [(0, &ours), (1, &theirs), (0, &theirs)].map(|(form, peak)| (form, Pace::Rate(0.8 * peak.median())));
+    // The machine's speed drifts, so each peak is taken just before the load that is 80% of it.
     let mut forms = [&mut rft, &mut waiting];
-    let [slow, their_slow, light] = bench.take_turns(&name, 5, loads, |&mut (form, pace)| {
-        anyhow::Ok(forms[form].run(pace, length(bench))?.p99_ms)
-    })?;
+    let [slow, their_slow, light] =
+        bench.take_turns(&name, 5, [(0, 0), (1, 1), (0, 1)], |&mut (form, pacer)| {
+            let peak = forms[pacer].run(FULL, length(bench) / 2)?.per_second;
+            anyhow::Ok(forms[form].run(Pace::Rate(0.8 * peak), length(bench))?.p99_ms)
+        })?;
 
     let (sent, kept) = (rft.updates, replicated.updates_on_every_copy()?);
     ensure!(sent == kept, "{sent} updates were answered, but the contexts have {kept}");
@@ -76,7 +77,7 @@ fn run(bench: &mut Bench) -> Result<()> {
     Ok(())
 }
 
-/// Adds RFT's rows to the `scale` suite.
+/// Measures a group of two with few contexts and with many.
 pub fn scale(bench: &mut Bench) -> Result<()> {
     let sizes = bench.size([1000, 10_000], [10, 100]);
     let results = bench.gather("contexts", 1, sizes, |&mut contexts| {

@@ -70,7 +70,7 @@ fn erase_and_rebuild(lab: &Lab) -> Result<(f64, Vec<f64>)> {
 pub fn rebuild(bench: &mut Bench) -> Outcome {
     let (lab, profiles) = (lab_on_disk(bench, &western_lab())?, bench.size(10_000, 50));
     bench.step("writing profiles")?;
-    let written = load(&lab, profiles, WRITES_IN_FLIGHT, profile)?;
+    let written = load(&lab, profiles)?;
     bench.step("rebuilding")?;
     let (taken, peaks) = erase_and_rebuild(&lab)?;
     let mut client = Client::connect(&lab, VICTIM)?;
@@ -87,15 +87,15 @@ pub fn rebuild(bench: &mut Bench) -> Outcome {
     Ok(())
 }
 
-/// Writes values until the victim holds enough, and gives how many that took.
-fn load(lab: &Lab, count: u64, in_flight: usize, value: fn(usize) -> Vec<u8>) -> Result<usize> {
+/// Writes profiles until the victim holds enough, and gives how many that took.
+fn load(lab: &Lab, count: u64) -> Result<usize> {
     let (mut client, mut written) = (Client::connect(lab, ENTRY)?, 0);
     while let missing @ 1.. = count.saturating_sub(keys_held(lab)?) {
         let numbers: Vec<_> = (written..written + missing as usize).collect();
-        for group in numbers.chunks(in_flight) {
+        for group in numbers.chunks(WRITES_IN_FLIGHT) {
             pause(Duration::ZERO)?;
             for &number in group {
-                client.send(&[b"SET", key(number).as_bytes(), &value(number)])?;
+                client.send(&[b"SET", key(number).as_bytes(), &profile(number)])?;
             }
             for _ in group {
                 client.receive()??;
@@ -126,12 +126,14 @@ pub fn beside_redis(bench: &mut Bench) -> Outcome {
     Ok(())
 }
 
-/// Adds the store's rows to the `scale` suite.
+/// Measures five peers with few small keys and with many.
 pub fn scale(bench: &mut Bench) -> Outcome {
-    let sizes = bench.size([100_000, 1_000_000], [10, 100]);
+    let sizes = bench.size([100_000, 1_000_000], [512, 1024]);
     let results = bench.gather("keys", 1, sizes, |&mut keys| -> Result<_> {
         let lab = lab_on_disk(bench, &western_lab())?;
-        let writing = seconds(|| load(&lab, keys.into(), 250, |number| number.to_be_bytes().repeat(16)))?;
+        let load =
+            format!("-c 16 -P 32 -r 2000000000 -n {keys} set profile:__rand_int__ {}", "x".repeat(128));
+        let writing = f64::from(keys) / redis_rate(&lab, ENTRY, &load)?;
         let memory = peak_memory_mib(&lab, VICTIM)?;
         lab.kill(VICTIM)?;
         let restart = seconds(|| lab.start(VICTIM))?;

@@ -47,7 +47,6 @@ enum Helper {
 
 /// Fails before an hour is spent, and not after.
 fn check_needs(suites: &[Suite]) -> Outcome {
-    drop(Lab::new()?);
     let path = env::var_os("PATH").unwrap_or_default();
     let mut missing: Vec<_> =
         suites.iter().flat_map(|suite| suite.needs).chain(&BASIC_NEEDS).copied().collect();
@@ -55,7 +54,8 @@ fn check_needs(suites: &[Suite]) -> Outcome {
     missing.sort_unstable();
     missing.dedup();
     if missing.is_empty() {
-        return Ok(());
+        // This is what needs root.
+        return Ok(Lab::new().map(drop)?);
     }
     Err(format!(
         "not on PATH: {}; install them, as scripts/bench does, or name fewer suites",

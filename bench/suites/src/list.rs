@@ -9,7 +9,7 @@ use {
 };
 
 /// In the order of running.
-pub const SUITES: [Suite; 18] = [
+pub const SUITES: [Suite; 21] = [
     tcp::THROUGHPUT,
     tcp::LINK,
     tcp::LATENCY,
@@ -27,19 +27,16 @@ pub const SUITES: [Suite; 18] = [
     rft::RFT,
     sandstone::STORE,
     sandstone::SIMULATION,
-    Suite {
-        name: "scale",
-        about: "Time and memory for each unit of work, at ten times the usual size",
-        needs: &[],
-        run: scale,
-    },
+    scale("scale-tcp", "Ten times the connections", |bench| {
+        Ok(tcp::scale(bench).and_then(|()| packets::scale(bench))?)
+    }),
+    scale("scale-lte", "Ten times the phones and bearers", |bench| {
+        echo::scale(bench).and_then(|()| Ok(user_plane::scale(bench)?))
+    }),
+    scale("scale-rft", "Ten times the xApp contexts", |bench| Ok(rft::scale(bench)?)),
+    scale("scale-store", "Ten times the keys", sandstone::scale),
 ];
 
-fn scale(bench: &mut Bench) -> Outcome {
-    tcp::scale(bench)?;
-    packets::scale(bench)?;
-    user_plane::scale(bench)?;
-    echo::scale(bench)?;
-    rft::scale(bench)?;
-    sandstone::scale(bench)
+const fn scale(name: &'static str, about: &'static str, run: fn(&mut Bench) -> Outcome) -> Suite {
+    Suite { name, about, needs: &[], run }
 }

@@ -47,7 +47,10 @@ pub struct Contest {
 /// A lab with Holdline in front of these ports.
 pub fn replicated(bench: &mut Bench, replicas: u8, ports: &[u16], servers: Servers) -> Result<Lab> {
     bench.step("building a lab")?;
-    let (lab, tcp) = (bench.lab()?, Tcp { replicas, hook: bench.options.hook, ..Tcp::default() });
+    // A quick run may share the machine with anything.
+    let gateway_config = bench.size(Vec::new(), vec!["evict_ms = 1000".to_owned()]);
+    let (lab, tcp) =
+        (bench.lab()?, Tcp { replicas, hook: bench.options.hook, gateway_config, ..Tcp::default() });
     tcp.wire(&lab)?;
     tcp.replica_names().iter().try_for_each(|host| servers(&lab, host))?;
     let names: Vec<_> = ports.iter().map(|port| format!("port{port}")).collect();

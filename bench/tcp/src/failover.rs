@@ -4,9 +4,9 @@ use std::net::Ipv4Addr;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use holdline_bench_report::{Bench, Goal, Row, Sample, Timeline};
-use holdline_lab::tcp::{CLIENT, FRONT, GATEWAYS};
+use holdline_lab::tcp::{CLIENT, FRONT, GATEWAYS, VIP};
 use holdline_lab::{Lab, pause};
 
 use crate::client::{self, Watch};
@@ -65,7 +65,7 @@ fn lose_replicas(bench: &Bench, lab: &Lab, address: Ipv4Addr, fault: Fault) -> R
     Ok(stalls)
 }
 
-/// Mbit/s in each slice of a download, while a fault strikes each second.
+/// Mbit/s in each slice of a download, while a fault strikes each second. Only a baseline may lose the connection.
 fn download_through(lab: &Lab, address: Ipv4Addr, faults: &[Fault]) -> Result<Vec<(f64, f64)>> {
     let (mut watch, start) = (Watch::download(lab, address)?, Instant::now());
     for (fault, second) in faults.iter().zip(1..) {
@@ -75,7 +75,11 @@ fn download_through(lab: &Lab, address: Ipv4Addr, faults: &[Fault]) -> Result<Ve
     }
     let mut slices: Vec<_> =
         (0..(TIMELINE_S / SLICE_S) as u32).map(|slice| (f64::from(slice) * SLICE_S, 0.0)).collect();
-    while let Ok((at, bytes)) = watch.next() {
+    loop {
+        let (at, bytes) = match watch.next() {
+            Err(_) if address != VIP => break,
+            arrival => arrival?,
+        };
         let Some(slice) = slices.get_mut((at.duration_since(start).as_secs_f64() / SLICE_S) as usize) else {
             break;
         };
@@ -112,10 +116,6 @@ pub fn crashes(bench: &mut Bench) -> Result<()> {
             .lines
             .push((name.into(), contest.visit(path, |lab, address| download_through(lab, address, faults))?));
     }
-    ensure!(
-        timeline.lines[0].1.iter().any(|&(at, rate)| at > 2.0 && rate > 0.0),
-        "the plotted download did not survive"
-    );
     timeline.events = vec![(1.0, "the sending server is killed".into()), (2.0, "the next is cut off".into())];
     bench.add_timeline(timeline);
     Ok(())

@@ -46,7 +46,7 @@ fn measure(bench: &mut Bench, count: u32) -> Result<[Sample; 4]> {
     Ok([opening.into(), listing, memory.into(), stall])
 }
 
-/// Adds replicated TCP's rows to the `scale` suite.
+/// Measures real connections at two sizes.
 pub fn scale(bench: &mut Bench) -> Result<()> {
     raise_file_limit()?;
     let sizes = bench.size([1900, 19_000], [10, 100]);

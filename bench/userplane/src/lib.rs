@@ -7,9 +7,9 @@ pub mod frames;
 mod rig;
 mod sender;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use frames::Direction;
-use holdline_bench_report::tools::{seconds, stay_on_one_core};
+use holdline_bench_report::tools::stay_on_one_core;
 use holdline_bench_report::{Bench, Goal, Row, Suite};
 use rig::{Path, Rig};
 
@@ -55,13 +55,12 @@ fn run(bench: &mut Bench, bearers: u32) -> Result<()> {
     Ok(())
 }
 
-/// Adds the user plane's row to the `scale` suite.
+/// Measures the installing of bearers at two sizes.
 pub fn scale(bench: &mut Bench) -> Result<()> {
     let sizes = bench.size([100_000, 1_000_000], [10, 100]);
     let times = bench.take_turns("installing bearers", 1, sizes, |&mut bearers| {
-        let mut rig = None;
-        let taken = seconds(|| Rig::new(bench.lab()?, Path::Tcx, bearers).map(|made| rig = Some(made)))?;
-        anyhow::Ok(1e6 * taken / f64::from(bearers))
+        let (.., taken) = Rig::new(bench.lab()?, Path::Tcx, bearers)?.daemon.context("no user plane")?;
+        anyhow::Ok(1e6 * taken.as_secs_f64() / f64::from(bearers))
     })?;
     bench.add(Row::scaled("Installing each of {} bearers", "µs", sizes, times));
     Ok(())

@@ -26,11 +26,12 @@ pub enum Path {
 
 pub struct Rig {
     path: Path,
-    _daemon: Option<(UserPlane, Runtime)>,
+    /// With the time that its bearers took to install.
+    pub daemon: Option<(UserPlane, Runtime, Duration)>,
     pub lab: Lab,
 }
 
-fn start(lab: &Lab, path: Path, bearers: u32) -> Result<(UserPlane, Runtime)> {
+fn start(lab: &Lab, path: Path, bearers: u32) -> Result<(UserPlane, Runtime, Duration)> {
     let mut config = Config::new(GATEWAY.into(), "access", PHONES.parse()?);
     config.max_bearers = config.max_bearers.max(bearers);
     config.network = (path != Path::Host).then(|| "network".into());
@@ -38,13 +39,14 @@ fn start(lab: &Lab, path: Path, bearers: u32) -> Result<(UserPlane, Runtime)> {
     // Nothing runs its tasks afterwards, so the figures are the kernel's alone.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (plane, _) = runtime.block_on(UserPlane::start(&lab.run_dir("gateway"), config))?;
+    let started = Instant::now();
     for index in 0..bearers {
         let (address, enodeb) = (phone(index), Some((ENODEB.into(), index)));
         let bearer =
             Bearer { teid: teid(index), address, enodeb, uplink_kbps: AMBR_KBPS, downlink_kbps: AMBR_KBPS };
         plane.update(&Session { owner: index.into(), version: 1, bearers: vec![bearer] });
     }
-    Ok((plane, runtime))
+    Ok((plane, runtime, started.elapsed()))
 }
 
 impl Rig {
@@ -67,7 +69,7 @@ impl Rig {
         } else {
             Some(lab.enter("gateway", || start(&lab, path, bearers))??)
         };
-        Ok(Self { path, _daemon: daemon, lab })
+        Ok(Self { path, daemon, lab })
     }
 
     fn frame(&self, direction: Direction, index: u32) -> Result<Vec<u8>> {

@@ -10,9 +10,9 @@ fn pages() -> Vec<(PathBuf, String)> {
     let paths = fs::read_dir(root.join("docs"))
         .unwrap()
         .map(|entry| entry.unwrap().path())
-        .chain([root.join("README.md")]);
+        .chain(["README.md", "docs/figures/report.md"].map(|page| root.join(page)));
     paths
-        .filter(|path| path.extension().unwrap() == "md")
+        .filter(|path| path.extension().is_some_and(|extension| extension == "md"))
         .map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
         .collect()
 }

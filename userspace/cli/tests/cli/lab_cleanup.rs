@@ -41,7 +41,7 @@ impl Labs {
         assert_eq!(traces.iter().find(|trace| trace.exists()), None);
     }
 
-    fn names(&self) -> Vec<String> {
+    pub fn names(&self) -> Vec<String> {
         let entries = self.labs.path().read_dir().unwrap();
         entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect()
     }

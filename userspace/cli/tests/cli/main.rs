@@ -1,8 +1,10 @@
 //! The `holdline` binary, as its users run it. These tests need root.
 
+#[cfg(feature = "bench")]
+mod bench;
 mod config;
 mod daemon;
-#[cfg(all(feature = "echo", feature = "rft"))]
+#[cfg(feature = "bench")]
 mod docs;
 #[cfg(feature = "sandstone")]
 mod hss;
