@@ -32,7 +32,8 @@ impl Field {
         unsafe { asm!("{0} = {0}", inout(reg) at, options(nomem, nostack)) };
         (at <= MAX_OFFSET).then_some(())?;
         // SAFETY: the caller's promise. The reads are volatile because resizing moves both.
-        let (mut address, end) = unsafe { (u64::from(start.read_volatile()), u64::from(end.read_volatile())) };
+        let (mut address, end) =
+            unsafe { (u64::from(start.read_volatile()), u64::from(end.read_volatile())) };
         // SAFETY: an addition. The verifier must see every access as this one pointer plus a constant.
         unsafe { asm!("{0} += {1}", inout(reg) address, in(reg) at, options(nomem, nostack)) };
         (address + u64::from(bytes) <= end).then_some(Self { address, bytes })

@@ -69,7 +69,9 @@ impl Frame for Skb {
     #[inline(always)]
     fn load<const N: usize>(&self, at: u32, into: &mut [u32; N], bytes: u32) -> Option<()> {
         // Single words are read in loops, where a second way to each would multiply the verifier's work.
-        if N > 1 && let Some(field) = self.field::<N>(at, bytes) {
+        if N > 1
+            && let Some(field) = self.field::<N>(at, bytes)
+        {
             field.read(into);
             return Some(());
         }

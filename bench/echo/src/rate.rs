@@ -26,7 +26,7 @@ enum Layout {
 
 fn build(bench: &Bench, layout: Layout, subscribers: u32) -> Result<Lab> {
     bench.step("building a lab")?;
-    let (lab, stores) = (bench.lab()?, STORES.map(String::from));
+    let (lab, stores) = (bench.lab_on_disk()?, STORES.map(String::from));
     match layout {
         Layout::Embedded => wire_single(&lab).and_then(|()| start_single(&lab, ONE_HOST, subscribers))?,
         Layout::Etcd => {
@@ -110,14 +110,15 @@ pub fn scale(bench: &mut Bench) -> Outcome {
     let sizes = bench.size([5000, 50_000], [10, 100]);
     let results = bench.gather("phones", 1, sizes, |&mut phones| -> Result<_> {
         let (lab, each) = (build(bench, Layout::Embedded, phones)?, f64::from(phones));
+        let idle_mib = peak_memory_mib(&lab, "core")?;
         let (mut enb, attaching) = attach(bench, &lab, phones)?;
         let [rate, _] = signal(&mut enb, 2 * length(bench))?;
-        Ok([1e6 * attaching / each, 1e6 / rate, 1024.0 * peak_memory_mib(&lab, "core")? / each])
+        Ok([1e6 * attaching / each, 1e6 / rate, 1024.0 * (peak_memory_mib(&lab, "core")? - idle_mib) / each])
     })?;
     let measures = [
         ("Attaching each of {} phones", "µs"),
         ("An S1AP message, among {} phones", "µs"),
-        ("The core's memory for each of {} phones", "KiB"),
+        ("The core's growth for each of {} phones", "KiB"),
     ];
     bench.add_scaled(measures, sizes, &results);
     Ok(())

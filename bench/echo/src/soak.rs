@@ -15,7 +15,7 @@ const MESSAGES_PER_REQUEST: f64 = 3.0;
 const PHONES: u32 = 4;
 
 pub fn run(bench: &mut Bench) -> Outcome {
-    let (lab, requests) = (bench.lab()?, bench.size(6720, 100));
+    let (lab, requests) = (bench.lab_on_disk()?, bench.size(6720, 100));
     EchoLab { subscribers: PHONES, agent_config: Vec::new(), mme_config: Vec::new() }.up(&lab)?;
     let (mut enb, at_once) = (connect(&lab, sims(PHONES))?, PHONES as usize);
     enb.bring_all_to(State::Idle, at_once)?;

@@ -11,7 +11,8 @@ use holdline_router::heartbeat::Signs;
 
 use crate::{Costs, Load, time};
 
-pub const FAN_OUT: &str = "TCP from the client, fan-out to 3";
+/// The kernel makes the copies after the verdict, where a test run has already stopped.
+pub const FAN_OUT: &str = "TCP from the client, to 3, before copying";
 
 const SERVICE: ([u8; 4], u16) = ([10, 9, 0, 1], 80);
 const CLIENT_MAC: [u8; 6] = [2, 0, 0, 0, 2, 1];

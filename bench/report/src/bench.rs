@@ -101,6 +101,17 @@ impl Bench {
         lab.use_binary(this).map(|()| lab)
     }
 
+    /// As [`Bench::lab`], for a store whose syncs must reach a disk.
+    pub fn lab_on_disk(&self) -> Result<Lab, Error> {
+        let lab = self.lab()?;
+        if crate::tools::is_in_memory(lab.dir()) && !self.options.quick {
+            return Err(Error::Invalid(
+                "the lab is in memory; set HOLDLINE_LAB_DIR to a directory on a disk".into(),
+            ));
+        }
+        Ok(lab)
+    }
+
     /// Says what is being done, and fails if the user has interrupted.
     pub fn step(&self, what: &str) -> Result<(), Error> {
         show_progress(&format!("{}: {what}", self.section.suite));
@@ -170,8 +181,19 @@ impl Bench {
     /// Records a gateway's hook, and the offloads at both ends of its link to a network.
     pub fn note_gateway(&mut self, lab: &Lab, host: &str, network: &str) -> Result<(), Error> {
         self.note("Hook", lab.status(host)?["gateway"]["hook"].as_str().unwrap_or("none").to_uppercase());
+        self.note_link("Offloads", lab, host, network)
+    }
+
+    /// Records the offloads at both ends of a host's link to a network.
+    pub fn note_link(
+        &mut self,
+        name: &'static str,
+        lab: &Lab,
+        host: &str,
+        network: &str,
+    ) -> Result<(), Error> {
         let (own, far) = (offloads(lab, host, network)?, offloads(lab, SWITCH, &lab.port(host, network)?)?);
-        self.note("Offloads", format!("{own} on the gateway's veth; {far} on its peer"));
+        self.note(name, if own == far { own } else { format!("{own}; on the veth's peer, {far}") });
         Ok(())
     }
 

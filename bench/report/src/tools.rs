@@ -2,10 +2,12 @@
 
 use std::fs;
 use std::io::{Error, Result};
+use std::path::Path;
 use std::time::Instant;
 
 use holdline_lab::{Lab, PATIENCE};
 use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
+use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::unistd::Pid;
 
 /// Requests a second, by `redis-benchmark` with these arguments.
@@ -24,6 +26,11 @@ pub fn peak_memory_mib(lab: &Lab, host: &str) -> Result<f64> {
     let kib =
         status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse().ok());
     kib.map(|kib: f64| kib / 1024.0).ok_or_else(|| Error::other("the kernel gives no VmHWM"))
+}
+
+/// Whether a directory is on a file system where a sync costs nothing.
+pub fn is_in_memory(dir: &Path) -> bool {
+    statfs(dir).is_ok_and(|found| found.filesystem_type() == TMPFS_MAGIC)
 }
 
 /// How many seconds `work` takes.

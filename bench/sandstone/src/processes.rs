@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use holdline_bench_report::tools::{peak_memory_mib, redis_rate, seconds};
@@ -20,14 +19,9 @@ const HOME_RULE: &str = "home = [{ prefix = 'profile:', region = 'west' }]";
 const ENTRY: &str = "east-b";
 const REDIS_PORT: u16 = 6380;
 
-/// Labs live under `/run` by default, where a sync often costs nothing.
 fn lab_on_disk(bench: &Bench, recipe: &StoreLab) -> Result<Lab> {
     bench.step("building a lab")?;
-    let lab = bench.lab()?;
-    let kind = Command::new("stat").args(["--file-system", "--format=%T"]).arg(lab.dir()).output()?.stdout;
-    if kind.trim_ascii() == b"tmpfs" && !bench.options.quick {
-        return Err("the lab is in memory; set HOLDLINE_LAB_DIR to a directory on a disk".into());
-    }
+    let lab = bench.lab_on_disk()?;
     recipe.up(&lab).map(|()| lab)
 }
 

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
 use holdline_bench_report::{Bench, Row};
-use holdline_lab::Lab;
+use holdline_lab::{Lab, PATIENCE};
 use holdline_sctp::{Event, Message};
 use holdline_sctp_pair::{Application, Context, Echo, Pair, PairConfig, Role};
 use serde::{Deserialize, Serialize};
+use tokio::time::{sleep, timeout};
 
 const RUN_LENGTH: Duration = Duration::from_millis(400);
 
@@ -68,7 +69,9 @@ async fn measure(lab: &Lab, members: u8, entry: u8, in_flight: u16) -> Result<f6
     let mut pairs = Vec::new();
     for ((host, config), role) in configs.into_iter().zip([Role::Alone, Role::Standby]) {
         let (pair, _) = lab.enter(&host, || Pair::start(config, [0; 32], Echo::default))??;
-        pair.role().wait_for(|&now| now == role).await?;
+        timeout(PATIENCE, pair.role().wait_for(|&now| now == role))
+            .await
+            .context("the pair did not form")??;
         pairs.push(pair);
     }
     lab.add_host("client", "client", &[("lan", 1)])?;
@@ -77,9 +80,9 @@ async fn measure(lab: &Lab, members: u8, entry: u8, in_flight: u16) -> Result<f6
     let config = PairConfig::lone(load.local);
     let (client, _) = lab.enter("client", || Pair::start(config, [0; 32], move || load.clone()))??;
 
-    tokio::time::sleep(RUN_LENGTH / 4).await;
+    sleep(RUN_LENGTH / 4).await;
     let (before, start) = (client.inspect(|load| load.echoes).await?, Instant::now());
-    tokio::time::sleep(RUN_LENGTH).await;
+    sleep(RUN_LENGTH).await;
     let (before, after) = before.zip(client.inspect(|load| load.echoes).await?).context("no client")?;
     Ok((after - before) as f64 / start.elapsed().as_secs_f64())
 }

@@ -20,7 +20,7 @@ SCTP_NODELAY, SCTP_RECVRCVINFO = 3, 32
 SCTP_SNDINFO, SCTP_RCVINFO = 2, 3
 
 
-def open_socket(address):
+def open_socket(address: str) -> socket.socket:
     family = socket.AF_INET6 if ":" in address else socket.AF_INET
     sock = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_SCTP)
     sock.setsockopt(socket.IPPROTO_SCTP, SCTP_NODELAY, 1)
@@ -31,12 +31,12 @@ def open_socket(address):
     return sock
 
 
-def send_message(sock, stream, ppid, payload):
+def send_message(sock: socket.socket, stream: int, ppid: int, payload: bytes) -> None:
     info = struct.pack("HHIII", stream, 0, socket.htonl(ppid), 0, 0)
     sock.sendmsg([payload], [(socket.IPPROTO_SCTP, SCTP_SNDINFO, info)])
 
 
-def receive_message(sock):
+def receive_message(sock: socket.socket) -> tuple[int, int, bytes] | None:
     try:
         payload, control, flags, _ = sock.recvmsg(1 << 18, 64)
     except OSError as error:
@@ -52,25 +52,24 @@ def receive_message(sock):
     return stream, socket.ntohl(ppid), payload
 
 
-def numbered(number):
+def numbered(number: int) -> bytes:
     """One in 101 needs several packets."""
     return struct.pack("!I", number) * (1000 if number % 101 == 100 else 15)
 
 
-def kernel_counters():
+def kernel_counters() -> dict[str, int]:
     with open("/proc/net/sctp/snmp") as file:
         return {name: int(value) for name, value in map(str.split, file)}
 
 
-def send(address, port, ppid):
-    ppid = int(ppid)
+def send(address: str, port: int, ppid: int) -> None:
     before = kernel_counters()
     sock = open_socket(address)
-    sock.connect((address, int(port)))
-    unanswered = [deque() for _ in range(STREAMS)]
+    sock.connect((address, port))
+    unanswered: list[deque[int]] = [deque() for _ in range(STREAMS)]
     sent = echoed = 0
     stopping = False
-    longest_gap = 0
+    longest_gap = 0.0
     next_send = last_echo = time.monotonic()
     while not stopping or echoed < sent:
         may_send = not stopping and sent - echoed < MAX_UNANSWERED
@@ -84,10 +83,12 @@ def send(address, port, ppid):
                 sent += 1
                 next_send = time.monotonic() + INTERVAL
             continue
-        stream, echoed_ppid, payload = receive_message(sock)
+        message = receive_message(sock)
+        assert message, "the association has ended"
+        stream, echoed_ppid, payload = message
         number = unanswered[stream].popleft()
         assert (echoed_ppid, payload) == (ppid, numbered(number)), (
-            f"expected {number}, got {payload[:4]}"
+            f"expected {number}, got {payload[:4]!r}"
         )
         now = time.monotonic()
         longest_gap = max(longest_gap, now - last_echo)
@@ -110,9 +111,9 @@ def send(address, port, ppid):
     print(f"{echoed} messages echoed once and in order")
 
 
-def serve(address, port):
+def serve(address: str, port: int) -> None:
     listener = open_socket(address)
-    listener.bind((address, int(port)))
+    listener.bind((address, port))
     listener.listen()
     print("progress", flush=True)
     sock, _ = listener.accept()
@@ -120,4 +121,7 @@ def serve(address, port):
         send_message(sock, *message)
 
 
-{"send": send, "serve": serve}[sys.argv[1]](*sys.argv[2:])
+if sys.argv[1] == "send":
+    send(sys.argv[2], int(sys.argv[3]), int(sys.argv[4]))
+else:
+    serve(sys.argv[2], int(sys.argv[3]))

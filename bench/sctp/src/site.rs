@@ -21,12 +21,13 @@ pub struct Site {
     pub service: SocketAddr,
     /// Multiplies the members' timers. The default is long enough that a busy machine causes no takeover.
     pub patience: u32,
+    program: Vec<String>,
     back: Network,
     members: [Option<Process>; 2],
 }
 
 impl Site {
-    fn new(lab: Lab, service: SocketAddr) -> Result<Self> {
+    fn new(lab: Lab, program: &[&str], service: SocketAddr) -> Result<Self> {
         let back = lab.add_network("back")?;
         lab.add_network("front")?;
         lab.add_host("gateway", "gateway", &[("back", 1), ("front", 1)])?;
@@ -38,20 +39,22 @@ impl Site {
             lab.route_via(host, "back", 1)?;
             lab.ip(host, &format!("address add {} dev lo", service.ip()))?;
         }
-        Ok(Self { lab, service, patience: 20, back, members: [None, None] })
+        let program = program.iter().map(|&word| word.to_owned()).collect();
+        Ok(Self { lab, service, patience: 20, program, back, members: [None, None] })
     }
 
     /// The gateway is a plain router, which sends the service's packets to the first host.
-    pub fn routed(lab: Lab, service: SocketAddr) -> Result<Self> {
-        let site = Self::new(lab, service)?;
+    /// `program` starts an echo server.
+    pub fn routed(lab: Lab, program: &[&str], service: SocketAddr) -> Result<Self> {
+        let site = Self::new(lab, program, service)?;
         site.lab.forward("gateway")?;
         site.route_to(0).map(|()| site)
     }
 
     /// The gateway is Holdline, with default timers and a pool that prefers the first host. Its kernel forwards
     /// nothing.
-    pub fn steered(lab: Lab, service: SocketAddr, hook: &str) -> Result<Self> {
-        let site = Self::new(lab, service)?;
+    pub fn steered(lab: Lab, program: &[&str], service: SocketAddr, hook: &str) -> Result<Self> {
+        let site = Self::new(lab, program, service)?;
         if hook == "xdp" {
             site.lab.prepare_for_xdp("gateway", "front")?;
             site.lab.prepare_for_xdp("gateway", "back")?;
@@ -118,8 +121,7 @@ impl Site {
             format!("--gateway={}", SocketAddr::new(self.gateway_address(), DEFAULT_PORT)),
             format!("--patience={}", self.patience),
         ];
-        let program = self.lab.holdline_argv(HOSTS[index], &["bench", "peer", "sctp"])?;
-        self.members[index] = Some(self.lab.spawn(HOSTS[index], program.iter().chain(&options))?);
+        self.members[index] = Some(self.lab.spawn(HOSTS[index], self.program.iter().chain(&options))?);
         Ok(())
     }
 

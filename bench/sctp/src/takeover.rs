@@ -36,7 +36,8 @@ pub fn fail_active(site: &mut Site, guest: &Guest, signal: Signal) -> Result<u32
 
 pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     bench.step("booting the peer")?;
-    let mut site = Site::steered(bench.lab()?, SERVICE_V4, "tcx")?;
+    let this = std::env::current_exe()?.display().to_string();
+    let mut site = Site::steered(bench.lab()?, &[&this, "bench", "peer", "sctp"], SERVICE_V4, "tcx")?;
     bench.note_gateway(&site.lab, "gateway", "back")?;
     site.patience = bench.size(1, site.patience);
     let guest = start(&mut site, 18)?;

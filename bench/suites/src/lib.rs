@@ -10,11 +10,13 @@ use std::{env, fs};
 
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::{Args, Subcommand};
+use holdline_bench_report::tools::is_in_memory;
 use holdline_bench_report::{Machine, Options, Section, Suite};
 use holdline_lab::{Lab, Outcome, pause};
 use list::SUITES;
 use serde_json::json;
 
+const LAB_DIR_VARIABLE: &str = "HOLDLINE_LAB_DIR";
 /// The programs that every lab may run.
 const BASIC_NEEDS: [&str; 5] = ["ip", "ss", "tc", "ethtool", "nft"];
 
@@ -29,7 +31,7 @@ pub struct Command {
     /// Print JSON, with every measured value
     #[arg(long)]
     json: bool,
-    /// Where to write report.md and the SVG plots
+    /// Where to write report.md, report.json and the SVG plots, in place of any that are there
     #[arg(long, value_name = "DIR", default_value = "holdline-bench")]
     out: PathBuf,
     #[command(flatten)]
@@ -64,6 +66,14 @@ fn check_needs(suites: &[Suite]) -> Outcome {
     .into())
 }
 
+/// Labs are under `/run` by default, which most machines keep in memory.
+fn keep_labs_on_disk() {
+    if env::var_os(LAB_DIR_VARIABLE).is_none() && is_in_memory(Path::new("/run")) {
+        // SAFETY: the command has yet to start a second thread.
+        unsafe { env::set_var(LAB_DIR_VARIABLE, "/var/tmp/holdline-lab") };
+    }
+}
+
 fn write(path: &Path, text: &str) -> Outcome {
     Ok(fs::write(path, text).map_err(|error| format!("cannot write {}: {error}", path.display()))?)
 }
@@ -74,7 +84,7 @@ impl Command {
         self.helper.is_some()
     }
 
-    /// Fails if a suite could not finish. A missed goal is no failure.
+    /// Fails if a suite could not finish. A missed goal is no failure. No other thread may be running.
     pub fn run(self) -> Outcome {
         if let Some(Helper::Peer(peer)) = self.helper {
             return peer.serve();
@@ -82,6 +92,7 @@ impl Command {
         let is_wanted =
             |suite: &Suite| self.suites.is_empty() || self.suites.iter().any(|name| name == suite.name);
         let suites: Vec<_> = SUITES.into_iter().filter(is_wanted).collect();
+        keep_labs_on_disk();
         check_needs(&suites)?;
         fs::create_dir_all(&self.out)
             .map_err(|error| format!("cannot make {}: {error}", self.out.display()))?;
@@ -90,6 +101,7 @@ impl Command {
             if self.options.quick { " This is a quick run, whose figures mean nothing." } else { "" };
         let heading = format!("{machine}{caveat}");
         self.say(&heading)?;
+        let as_json = |sections: &[Section]| json!({ "machine": machine, "quick": self.options.quick, "suites": sections });
         for suite in suites {
             let section = suite.measure(self.options);
             pause(Duration::ZERO)?;
@@ -97,16 +109,13 @@ impl Command {
             failed.extend(section.error.iter().map(|error| format!("{}: {error}", suite.name)));
             section.plots()?.iter().try_for_each(|(name, svg)| write(&self.out.join(name), svg))?;
             sections.push(section);
+            write(&self.out.join("report.json"), &format!("{}\n", as_json(&sections)))?;
             let pages: Vec<_> = sections.iter().map(Section::to_markdown).collect();
             write(&self.out.join("report.md"), &format!("# Figures\n\n{heading}\n\n{}", pages.join("\n")))?;
         }
         self.say(&format!("\nThe report and its plots are in {}.", self.out.display()))?;
         if self.json {
-            writeln!(
-                stdout(),
-                "{:#}",
-                json!({ "machine": machine, "quick": self.options.quick, "suites": sections })
-            )?;
+            writeln!(stdout(), "{:#}", as_json(&sections))?;
         }
         if failed.is_empty() { Ok(()) } else { Err(failed.join("\n").into()) }
     }

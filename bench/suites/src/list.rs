@@ -34,7 +34,7 @@ pub const SUITES: [Suite; 21] = [
         echo::scale(bench).and_then(|()| Ok(user_plane::scale(bench)?))
     }),
     scale("scale-rft", "Ten times the xApp contexts", |bench| Ok(rft::scale(bench)?)),
-    scale("scale-store", "Ten times the keys", sandstone::scale),
+    Suite { needs: &["redis-benchmark"], ..scale("scale-store", "Ten times the keys", sandstone::scale) },
 ];
 
 const fn scale(name: &'static str, about: &'static str, run: fn(&mut Bench) -> Outcome) -> Suite {

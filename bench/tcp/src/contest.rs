@@ -116,6 +116,7 @@ impl Contest {
         Tcp { replicas: 1, ..Tcp::default() }.wire(&plain)?;
         servers(&plain, "r0")?;
         start_haproxy(&plain, ports)?;
+        bench.note_link("Offloads of the baselines", &plain, GATEWAYS[0], BACK)?;
         let mut contest = Self { plain, replicated: Vec::new() };
         for &count in counts {
             let lab = replicated(bench, count, ports, servers)?;

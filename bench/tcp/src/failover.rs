@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use holdline_bench_report::{Bench, Goal, Row, Sample, Timeline};
 use holdline_lab::tcp::{CLIENT, FRONT, GATEWAYS, VIP};
 use holdline_lab::{Lab, pause};
@@ -69,8 +69,11 @@ fn lose_replicas(bench: &Bench, lab: &Lab, address: Ipv4Addr, fault: Fault) -> R
 fn download_through(lab: &Lab, address: Ipv4Addr, faults: &[Fault]) -> Result<Vec<(f64, f64)>> {
     let (mut watch, start) = (Watch::download(lab, address)?, Instant::now());
     for (fault, second) in faults.iter().zip(1..) {
-        let victim = lead(lab).unwrap_or_else(|| "r0".to_owned());
-        pause(Duration::from_secs(second).saturating_sub(start.elapsed()))?;
+        let until = |at: Duration| pause(at.saturating_sub(start.elapsed()));
+        until(Duration::from_secs(second) - AFTERMATH)?;
+        let victim =
+            if address == VIP { lead(lab).context("the download has no lead")? } else { "r0".to_owned() };
+        until(Duration::from_secs(second))?;
         fault(lab, &victim)?;
     }
     let mut slices: Vec<_> =
@@ -88,10 +91,11 @@ fn download_through(lab: &Lab, address: Ipv4Addr, faults: &[Fault]) -> Result<Ve
     Ok(slices)
 }
 
-/// The host that leads the first connection, in a lab that has Holdline.
+/// The host that leads the busiest connection.
 fn lead(lab: &Lab) -> Option<String> {
     let flows = lab.holdline_json(GATEWAYS[0], &["flow", "list"]).ok()?;
-    let address = flows["flows"][0]["lead"].as_str()?.parse().ok()?;
+    let busiest = flows["flows"].as_array()?.iter().min_by_key(|flow| flow["idle_ms"].as_u64())?;
+    let address = busiest["lead"].as_str()?.parse().ok()?;
     Some(lab.hosts().into_iter().find(|host| host.addresses.contains(&address))?.name)
 }
 

@@ -17,7 +17,7 @@ use crate::peer::{ECHO, HOLD, Peer, SOURCE, raise_file_limit};
 const MEASURES: [(&str, &str); 4] = [
     ("Opening each of {} connections", "µs"),
     ("Listing each of {} connections", "µs"),
-    ("The gateway daemon's memory for each of {}", "KiB"),
+    ("The daemon's growth, to list each of {}", "KiB"),
     ("A download's stall at a crash, beside {} connections", "ms"),
 ];
 
@@ -26,15 +26,15 @@ fn measure(bench: &mut Bench, count: u32) -> Result<[Sample; 4]> {
     // The kernel's search for a port slows down once half of the range is in use.
     lab.sysctl(CLIENT, "net.ipv4.ip_local_port_range", "1024 65535")?;
     bench.step(&format!("{count} connections"))?;
-    let started = Instant::now();
+    let (idle_mib, started) = (peak_memory_mib(&lab, GATEWAYS[0])?, Instant::now());
     let open = || (0..count).map(|_| TcpStream::connect((VIP, HOLD))).collect::<io::Result<Vec<_>>>();
-    let _held = lab.enter(CLIENT, open)?.with_context(|| format!("cannot open {count} connections"))?;
+    let held = lab.enter(CLIENT, open)?.with_context(|| format!("cannot open {count} connections"))?;
     let opening = 1e6 * started.elapsed().as_secs_f64() / each;
     let list = || lab.holdline(GATEWAYS[0], &["flow", "list"]);
     ensure!(list()?.lines().count() > count as usize, "the gateway lacks some of {count} connections");
     let [listing] =
         bench.take_turns("listing", 3, [()], |()| seconds(list).map(|seconds| 1e6 * seconds / each))?;
-    let memory = 1024.0 * peak_memory_mib(&lab, GATEWAYS[0])? / each;
+    let memory = 1024.0 * (peak_memory_mib(&lab, GATEWAYS[0])? - idle_mib) / each;
     let [stall] = bench.take_turns("crashing", 3, [()], |()| {
         let (mut watch, start) = (Watch::download(&lab, VIP)?, Instant::now());
         lab.cut("r0")?;
@@ -43,6 +43,10 @@ fn measure(bench: &mut Bench, count: u32) -> Result<[Sample; 4]> {
         lab.settle()?;
         anyhow::Ok(stall)
     })?;
+    ensure!(
+        held.iter().all(|stream| matches!(stream.take_error(), Ok(None))),
+        "an idle connection was reset"
+    );
     Ok([opening.into(), listing, memory.into(), stall])
 }
 

@@ -17,6 +17,8 @@ use crate::peer::{ECHO, Peer};
 const SOCKPERF_PORT: u16 = 11111;
 /// The IP and TCP headers of a request and its reply.
 const ROUND_TRIP_BYTES: f64 = 80.0;
+/// The least that a connection to nginx moves, headers included.
+const CONNECTION_BYTES: f64 = 600.0;
 
 /// Gbit/s at the receiver.
 fn iperf3(lab: &Lab, address: Ipv4Addr, is_download: bool, seconds: u32) -> Result<Measured> {
@@ -127,7 +129,7 @@ fn wrk(lab: &Lab, address: Ipv4Addr) -> Result<Measured> {
         lab.run(CLIENT, ["wrk", "-t1", "-c32", "-d1s", "--timeout", "30s", "-HConnection: close", &url])?;
     ensure!(!report.contains("Socket errors") && !report.contains("Non-2xx"), "requests failed: {report}");
     let rate = number_after(&report, "Requests/sec:")?;
-    Ok((rate, rate * ROUND_TRIP_BYTES))
+    Ok((rate, rate * CONNECTION_BYTES))
 }
 
 pub fn connections(bench: &mut Bench) -> Result<()> {

@@ -37,8 +37,6 @@ impl Connection {
             return out.reset_stack(segment.seq.later(self.stack.ack));
         }
         let is_next = segment.seq == self.client.next;
-        // A follower that has kept up now sends the reply that this acknowledges, and that carries its ACK.
-        let frees_reply = self.stack.end() == self.client.ack && segment.ack.after(self.client.ack);
         // The client closed after reading bytes that this server has yet to write. Told now, nginx and its like
         // would give the reply up. A FIN that the client has to repeat is not held again.
         let is_early_fin =
@@ -52,7 +50,7 @@ impl Connection {
         }
         // A follower cannot send its reply yet, so that would not carry the ACK, and the client may wait for one.
         let may_be_delayed = segment.has(Flags::PSH) && segment.len != 0 && segment.len <= DELAYABLE_BYTES;
-        if out.again == Again::No && !self.view.is_open() && is_next && may_be_delayed && !frees_reply {
+        if out.again == Again::No && !self.view.is_open() && is_next && may_be_delayed {
             out.again = Again::Hurry;
         }
     }

@@ -6,6 +6,7 @@ use holdline_sctp::{Association, CloseReason, Config, Error, Event, Message, Pac
 use holdline_sctp_pair::{Application, Context, Pair, PairConfig, Role};
 use serde::{Deserialize, Serialize};
 
+use crate::ECHO;
 use crate::sockets::on_host;
 
 /// The counts of dropped ICMP errors and of dropped ABORTs.
@@ -26,7 +27,7 @@ fn send_chunk(site: &Site, host: &str, kind: u8) {
 #[test]
 fn a_dead_members_host_rejects_nobody() {
     for service in [SERVICE_V4, SERVICE_V6] {
-        let mut site = Site::routed(Lab::new().unwrap(), service).unwrap();
+        let mut site = Site::routed(Lab::new().unwrap(), &[ECHO], service).unwrap();
         site.start(0).unwrap();
         site.wait_for_role(0, "alone").unwrap();
         site.kill(0);
@@ -61,7 +62,7 @@ impl Application for Sum {
 
 #[test]
 fn an_application_keeps_its_state_through_a_takeover() {
-    let site = Site::routed(Lab::new().unwrap(), SERVICE_V4).unwrap();
+    let site = Site::routed(Lab::new().unwrap(), &[ECHO], SERVICE_V4).unwrap();
     let start = |index: usize| {
         let config = PairConfig::new(site.service, site.address(index, 7500), site.address(1 - index, 7500));
         let config = PairConfig { strict: true, ..config };

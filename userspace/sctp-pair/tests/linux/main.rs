@@ -3,3 +3,5 @@
 mod guard;
 mod sockets;
 mod takeover;
+
+const ECHO: &str = env!("CARGO_BIN_EXE_holdline-sctp-echo");

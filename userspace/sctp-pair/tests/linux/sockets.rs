@@ -8,7 +8,7 @@ use holdline_bench_sctp::site::{SERVICE_V4, Site};
 use holdline_lab::{Lab, PATIENCE};
 use holdline_sctp::{Association, BindError, CloseReason, Config, Error, Listener, Message};
 
-const ECHO: &str = env!("CARGO_BIN_EXE_holdline-sctp-echo");
+use crate::ECHO;
 
 pub fn on_host<T: Send>(lab: &Lab, host: &str, work: impl Future<Output = T> + Send) -> T {
     let run = || {
@@ -48,7 +48,7 @@ pub async fn exchange(association: Association, count: usize) {
 
 #[test]
 fn linux_talks_to_the_listener_and_the_client() {
-    let site = Site::routed(Lab::new().unwrap(), SERVICE_V4).unwrap();
+    let site = Site::routed(Lab::new().unwrap(), &[ECHO], SERVICE_V4).unwrap();
     let bind = || Listener::bind("0.0.0.0:36412".parse().unwrap(), Config::default());
     let mut listener = site.lab.enter("a", bind).unwrap().unwrap();
     let script = format!(
@@ -70,7 +70,7 @@ fn linux_talks_to_the_listener_and_the_client() {
 
 #[test]
 fn a_kernel_with_sctp_leaves_our_associations_alone() {
-    let site = Site::routed(Lab::new().unwrap(), SERVICE_V4).unwrap();
+    let site = Site::routed(Lab::new().unwrap(), &[ECHO], SERVICE_V4).unwrap();
     let script = format!(
         "'{ECHO}' --listen 0.0.0.0:36412 >v4 & '{ECHO}' --listen [::]:36412 >v6 &
          until grep -qs alone v4 && grep -qs alone v6; do sleep 0.1; done

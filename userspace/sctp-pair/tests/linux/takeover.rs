@@ -10,10 +10,11 @@ use holdline_bench_sctp::takeover::{self, fail_active};
 use holdline_lab::{Lab, Signal};
 use holdline_sctp::{Association, Config};
 
+use crate::ECHO;
 use crate::sockets::{exchange, on_host};
 
 fn start(service: SocketAddr, hook: &str, ppid: u32) -> (Site, Guest) {
-    let mut site = Site::steered(Lab::new().unwrap(), service, hook).unwrap();
+    let mut site = Site::steered(Lab::new().unwrap(), &[ECHO], service, hook).unwrap();
     let guest = takeover::start(&mut site, ppid).unwrap();
     (site, guest)
 }
@@ -89,7 +90,7 @@ fn the_member_that_gets_the_packets_wins_a_partition() {
 
 #[test]
 fn full_buffers_and_half_sent_messages_survive_kills() {
-    let mut site = Site::steered(Lab::new().unwrap(), SERVICE_V4, "tcx").unwrap();
+    let mut site = Site::steered(Lab::new().unwrap(), &[ECHO], SERVICE_V4, "tcx").unwrap();
     site.start_pair().unwrap();
     let (client, service) = (Lab::open(site.lab.describe()["name"].as_str().unwrap()).unwrap(), site.service);
     let transfer = move || async move {
