@@ -20,3 +20,13 @@ fn a_seed_replays_exactly() {
 fn a_fin_acknowledged_only_by_an_old_segment_is_resent_and_answered() {
     holdline_router_sim::run(99_483, false).unwrap_or_else(|failure| panic!("{failure}"));
 }
+
+#[test]
+fn a_second_takeover_believes_an_ack_for_bytes_that_only_an_evicted_lead_had_sent() {
+    holdline_router_sim::run(28_051, false).unwrap_or_else(|failure| panic!("{failure}"));
+}
+
+#[test]
+fn an_adoption_that_was_left_half_done_is_not_finished_by_an_evicted_replica() {
+    holdline_router_sim::run(74_034, false).unwrap_or_else(|failure| panic!("{failure}"));
+}

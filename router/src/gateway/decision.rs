@@ -15,6 +15,7 @@ pub(super) struct Event {
     pub from: Mac,
     pub now: Instant,
     pub suspect_ms: u32,
+    pub evict_ms: u32,
     pub stall_ms: u32,
     pub max_lag_bytes: u32,
     pub output: Output,

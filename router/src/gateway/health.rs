@@ -118,6 +118,8 @@ pub struct Health {
     pub(super) macs: [Mac; MAX_MEMBERS],
     pub(super) now_ms: u64,
     resumed_at: u64,
+    /// Is in the service.
+    pub(super) listed: Set,
     /// Has a link address.
     pub(super) known: Set,
     /// Its heartbeats are on time.
@@ -142,7 +144,7 @@ impl Health {
         let (known, this) = (peer.mac().is_known(), Set::only(index));
         let excused = self.now_ms < peer.excused_until.get();
         let (unheard, unseen) = (peer.unheard_ms(self.now_ms), peer.unseen_ms(self.now_ms));
-        self.macs[usize::from(index & 7)] = peer.mac();
+        (self.macs[usize::from(index & 7)], self.listed) = (peer.mac(), self.listed | this);
         // After an outage of the whole segment, switch ports and ARP bring the hosts back one by one.
         let may_return = self.resumed_at != 0
             && self.now_ms < self.resumed_at + u64::from(settings.stall_ms)

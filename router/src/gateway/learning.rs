@@ -174,10 +174,11 @@ impl Flow {
     #[inline(never)]
     fn adopt(&mut self, event: &Event, out: &mut Decision) {
         let lost = self.members - self.reported;
-        self.unseen_bytes = self.client.window_bytes() + 1;
+        // A member that an earlier gateway evicted may also have sent bytes that no survivor has heard of.
+        let is_whole = lost.is_empty() && self.members.len() >= event.health.listed.len();
+        self.unseen_bytes = if is_whole { self.client.window_bytes() + 1 } else { HORIZON_BYTES };
         if !lost.is_empty() {
-            (self.told.timestamp, self.unseen_bytes) =
-                (self.told.timestamp + TIMESTAMP_LEAP_MS, HORIZON_BYTES);
+            self.told.timestamp = self.told.timestamp + TIMESTAMP_LEAP_MS;
         }
         self.finished_at = event.now;
         self.evict(lost, Reason::EvictedSilent, out);

@@ -51,6 +51,10 @@ impl Flow {
         match self.phase {
             Phase::Blank if note.kind == NoteKind::Gone => return out.discard(Reason::NoConnection),
             Phase::Blank => return self.learn_afresh(event, out),
+            // Another gateway may have had the connection since, and evicted the very replica that now answers.
+            Phase::Adopting if event.now.since(self.active_at) > event.evict_ms => {
+                return self.learn_afresh(event, out);
+            }
             Phase::Learning => return out.proceed(Stage::Learn),
             Phase::Handshake => return self.on_replica_in_handshake(event, out),
             Phase::Adopting | Phase::Established | Phase::Aborted => {}

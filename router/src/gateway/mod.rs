@@ -180,7 +180,7 @@ fn prepare(
     event.max_mss = settings.mtu.saturating_sub(headers).min(u32::from(u16::MAX)) as u16;
     (event.from, event.output, event.seating) = (work.packet.source_mac, service.output, service.seating);
     (event.suspect_ms, event.stall_ms) = (settings.suspect_ms, settings.stall_ms);
-    event.max_lag_bytes = settings.max_lag_bytes;
+    (event.evict_ms, event.max_lag_bytes) = (settings.evict_ms, settings.max_lag_bytes);
     survey(host, settings, service, event).ok_or(Reason::Contended)?;
     if !work.from_client {
         greet(host, settings, service, event).ok_or(Reason::Stranger)?;

@@ -111,9 +111,12 @@ fn without_the_shim_the_same_load_makes_them_differ() {
     for host in REPLICAS {
         site.spawn(host, REDIS).unwrap();
         wait_for("Redis to listen", || site.is_listening(host, PORT).unwrap()).unwrap();
+        // Replies then differ only in their digits. One that is longer could take the lead, and garble a client's lines.
+        let fill = "for n = 1, 10000 do redis.call('RPUSH', 'list', n) redis.call('INCR', 'counter') end";
+        site.run(host, ["redis-cli", "-p", &PORT.to_string(), "EVAL", fill, "0"]).unwrap();
     }
     site.lose("r2", BACK, 1.0).unwrap();
-    let writes = load(&site, |more| more(1000)).len();
+    let writes = 10_000 + load(&site, |more| more(1000)).len();
     let lead = list(&site, "r0", writes);
     let lossy = ask(&site, "r2", "LRANGE list 0 -1");
     assert!(lossy.lines().zip(&lead).any(|(theirs, ours)| theirs != ours));
