@@ -33,6 +33,10 @@ const ALARM_GAP: Duration = Duration::from_millis(500);
 /// Pokes go out in bursts of this many, a millisecond apart.
 const BURST: usize = 128;
 
+/// While an alarm lasts, the start of a long round is repeated every so many bursts. Those connections are
+/// the likeliest to be waiting, and their first poke may have come too early for a new lead.
+const REPEAT_BURSTS: usize = 4;
+
 /// The most handshakes poked in one round, since a SYN flood can make many.
 const MAX_HANDSHAKES: usize = 1024;
 
@@ -164,7 +168,10 @@ impl Worker {
             if index != 0 {
                 thread::sleep(Duration::from_millis(1));
             }
-            for (_, key) in burst {
+            let is_alarmed = self.requests.occasions.load(Relaxed) & Occasion::Alarm as u8 != 0;
+            let repeated =
+                if is_alarmed && index % REPEAT_BURSTS == 1 { &flows[..BURST / REPEAT_BURSTS] } else { &[] };
+            for (_, key) in repeated.iter().chain(burst) {
                 // A lost poke leaves the connection to TCP's own timers.
                 if let Err(error) = self.send(&mut sockets, key) {
                     tracing::debug!("replica: cannot report {key:?}: {error}");

@@ -51,6 +51,8 @@ pub struct Observer {
     timestamps_by_gateway: [Option<u32>; 2],
     recent_timestamps: VecDeque<(u64, u32)>,
     settled_timestamp: Option<u32>,
+    /// A client that has closed answers a stray ACK with a RST, which rightly ends a replica's socket.
+    pub is_reset_after_close: bool,
 }
 
 impl Observer {

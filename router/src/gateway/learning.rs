@@ -183,7 +183,6 @@ impl Flow {
         self.finished_at = event.now;
         self.evict(lost, Reason::EvictedSilent, out);
         self.owed = (self.owed | self.reported) - self.members - lost;
-        self.relieve_lead(event, out);
         (self.phase, self.phase_at, self.judged_at) = (Phase::Adopting, event.now, event.now);
         (self.term, self.unsynced) = (self.term.wrapping_add(1), self.members);
         out.stage = Stage::Announce;
@@ -191,10 +190,11 @@ impl Flow {
 
     /// Starts to speak for the members, who have all confirmed the term.
     #[inline(never)]
-    pub(super) fn finish_adoption(&mut self, out: &mut Decision) {
+    pub(super) fn finish_adoption(&mut self, event: &Event, out: &mut Decision) {
         let consensus = &out.consensus;
         (self.phase, out.adopted) = (Phase::Established, true);
         (self.told.syn, self.told.ack, self.told.edge) = (true, consensus.ack, consensus.edge);
         self.told.sent = self.member(self.lead).sent;
+        self.relieve_lead(event, out);
     }
 }

@@ -121,7 +121,7 @@ impl Flow {
             return;
         }
         if self.phase == Phase::Adopting && self.unsynced.is_empty() {
-            self.finish_adoption(out);
+            self.finish_adoption(event, out);
         }
         if self.phase == Phase::Established {
             let delivered = self.told.sent.later(self.client.ack - 1);

@@ -98,14 +98,11 @@ impl Flow {
         overtakes
     }
 
-    /// Promotes a follower if the lead's last bytes seem to have been lost with a gateway. The lead would wait for
-    /// its retransmission timer, while a follower sends them as soon as its window opens.
+    /// Promotes a follower if the lead has bytes in flight, which a takeover has probably lost. The lead would wait
+    /// for its retransmission timer, while a follower sends them as soon as its window opens.
     #[inline(never)]
     pub(super) fn relieve_lead(&mut self, event: &Event, out: &mut Decision) {
-        let is_waiting = event.output == Output::Lead
-            && self.members.has(self.lead)
-            && self.member(self.lead).sent.after(self.client.ack)
-            && event.now.since(self.client.heard_at) >= event.suspect_ms;
+        let is_waiting = event.output == Output::Lead && self.member(self.lead).sent.after(self.client.ack);
         let behind = self.ending_before(self.client.ack);
         let ready = (self.members & self.seating.slots(event.health.fresh))
             - behind

@@ -115,7 +115,8 @@ impl World {
             let replica = network::index_of(&eviction.replica.octets());
             self.note(|| format!("gw{gateway} evicts r{replica}: {:?}", eviction.cause));
             self.tally.evictions += 1;
-            if !self.plan.harms(replica) && !self.replicas[replica].endpoint.app.is_done() {
+            let is_over = self.replicas[replica].endpoint.app.is_done() || self.observer.is_reset_after_close;
+            if !self.plan.harms(replica) && !is_over {
                 return Err(format!("the healthy r{replica} was evicted: {:?}", eviction.cause));
             }
         }

@@ -222,6 +222,7 @@ impl World {
         let now = self.agenda.now;
         for (packet, segment) in self.client.poll(now).map_err(|what| format!("the client {what}"))? {
             self.note(|| format!("client sends {segment}"));
+            self.observer.is_reset_after_close |= segment.tcp.rst && self.client.app.is_done();
             let splits = segment.payload.len() > 1 && self.rng.f64() < self.plan.resegmentation;
             let pieces = if splits {
                 segment.split(self.rng.usize(1..segment.payload.len())).to_vec()

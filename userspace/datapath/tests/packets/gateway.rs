@@ -144,18 +144,21 @@ fn the_table_holds_a_hundred_thousand_connections_and_refuses_the_next() {
 }
 
 #[test]
-fn a_new_gateway_relieves_a_lead_whose_bytes_have_long_gone_unacknowledged() {
+fn a_new_gateway_relieves_a_lead_that_has_bytes_in_flight() {
     on_each(|gateway| {
-        for (port, in_flight, idle_ms, lead) in [(1, 1000, 700_000, 1), (2, 1000, 0, 0), (3, 0, 700_000, 0)] {
+        for (port, in_flight, lead) in [(1, 1000, 1), (2, 0, 0)] {
             gateway.client.set_port(port);
-            for (slot, sent) in [(0, plus(S, in_flight)), (1, S)] {
-                let header = Tcp::new(PSH, sent, C, 100).tag(tag(3, slot, slot == 0)).stamp(5001, 102);
+            // Each member answers the query, and then confirms the new term.
+            for (term, slot) in [(0, 0), (0, 1), (1, 0), (1, 1)] {
+                let sent = if slot == 0 { plus(S, in_flight) } else { S };
+                let header =
+                    Tcp::new(PSH, sent, C, 100).tag(tag(3, slot, slot == 0) | term << 12).stamp(5001, 102);
                 gateway.replica_sends(
                     slot.into(),
-                    &header.note(REPORT, PROVEN, [0, S - 1, S, idle_ms], (500, 7)),
+                    &header.note(REPORT, PROVEN, [term.into(), S - 1, S, 0], (500, 7)),
                 );
             }
-            assert_eq!(gateway.flow().unwrap().lead(), lead, "{in_flight} bytes, {idle_ms} ms");
+            assert_eq!(gateway.flow().unwrap().lead(), lead, "{in_flight} bytes in flight");
         }
     });
 }
