@@ -16,7 +16,6 @@ use holdline_lab::{Lab, Outcome, pause};
 use list::SUITES;
 use serde_json::json;
 
-const LAB_DIR_VARIABLE: &str = "HOLDLINE_LAB_DIR";
 /// The programs that every lab may run.
 const BASIC_NEEDS: [&str; 5] = ["ip", "ss", "tc", "ethtool", "nft"];
 
@@ -68,9 +67,8 @@ fn check_needs(suites: &[Suite]) -> Outcome {
 
 /// Labs are under `/run` by default, which most machines keep in memory.
 fn keep_labs_on_disk() {
-    if env::var_os(LAB_DIR_VARIABLE).is_none() && is_in_memory(Path::new("/run")) {
-        // SAFETY: the command has yet to start a second thread.
-        unsafe { env::set_var(LAB_DIR_VARIABLE, "/var/tmp/holdline-lab") };
+    if is_in_memory(Path::new("/run")) {
+        holdline_lab::prefer_dir(Path::new("/var/tmp/holdline-lab"));
     }
 }
 
@@ -84,7 +82,7 @@ impl Command {
         self.helper.is_some()
     }
 
-    /// Fails if a suite could not finish. A missed goal is no failure. No other thread may be running.
+    /// Fails if a suite could not finish. A missed goal is no failure.
     pub fn run(self) -> Outcome {
         if let Some(Helper::Peer(peer)) = self.helper {
             return peer.serve();

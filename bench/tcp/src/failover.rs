@@ -1,7 +1,6 @@
 //! What a client sees when a replica or the gateway is lost. A reset or a wrong byte fails the suite.
 
 use std::net::Ipv4Addr;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -35,16 +34,6 @@ fn watches(lab: &Lab, address: Ipv4Addr) -> Result<[Watch; 2]> {
     Ok(pause(WARM_UP).map(|()| watches)?)
 }
 
-fn restore(lab: &Lab, hosts: [&str; 2]) -> Result<()> {
-    thread::scope(|scope| {
-        let starts = hosts.map(|host| scope.spawn(|| lab.heal(host).and_then(|()| lab.start(host))));
-        starts
-            .into_iter()
-            .try_for_each(|start| start.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-    })?;
-    Ok(())
-}
-
 /// The stalls of a download and of a dialogue.
 fn lose_replicas(bench: &Bench, lab: &Lab, address: Ipv4Addr, fault: Fault) -> Result<[Sample; 2]> {
     let (mut stalls, rounds) = ([Sample::default(), Sample::default()], bench.rounds(50));
@@ -60,7 +49,8 @@ fn lose_replicas(bench: &Bench, lab: &Lab, address: Ipv4Addr, fault: Fault) -> R
             }
         }
         drop(watches);
-        restore(lab, victims)?;
+        victims.iter().try_for_each(|host| lab.heal(host))?;
+        lab.start_together(&victims)?;
     }
     Ok(stalls)
 }

@@ -39,6 +39,7 @@ pub use kind::{Kind, Outcome, Recipe};
 pub use lab::Lab;
 pub use nix::sys::signal::Signal;
 pub use process::{Finished, Process};
+pub use registry::prefer_dir;
 pub use service::{Expectation, Ready, Service};
 pub use state::{Host, Network, SWITCH};
-pub use wait::{PATIENCE, interrupt, pause, wait_for, wait_up_to};
+pub use wait::{PATIENCE, interrupt, pause, together, wait_for, wait_up_to};

@@ -5,6 +5,7 @@ use std::fs::{self, DirBuilder, File};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use nix::mount::{MntFlags, umount2};
 use serde::Deserialize;
@@ -20,6 +21,8 @@ const MAX_NAME_LENGTH: usize = 32;
 /// Marks a directory as a lab, and is locked by the process that made it for as long as that lives.
 const OWNER_FILE: &str = "lab.owner";
 
+static PREFERRED_DIR: OnceLock<PathBuf> = OnceLock::new();
+
 /// The part of a lab's record that every version keeps, so that any version can clear it.
 #[derive(Deserialize)]
 struct Remains {
@@ -33,13 +36,19 @@ pub(crate) struct Registry {
     _lock: File,
 }
 
+/// Keeps this process's labs in `dir` and not under `/run`, unless `HOLDLINE_LAB_DIR` is set. The first call counts.
+pub fn prefer_dir(dir: &Path) {
+    PREFERRED_DIR.get_or_init(|| dir.to_owned());
+}
+
 impl Registry {
     /// Waits for its turn, then clears every lab whose maker died.
     pub fn lock() -> Result<Self> {
         if !nix::unistd::geteuid().is_root() {
             return Err(Error::NotRoot);
         }
-        let dir = std::env::var_os(DIR_VARIABLE).map_or_else(|| DEFAULT_DIR.into(), PathBuf::from);
+        let dir = std::env::var_os(DIR_VARIABLE).map(PathBuf::from).or_else(|| PREFERRED_DIR.get().cloned());
+        let dir = dir.unwrap_or_else(|| DEFAULT_DIR.into());
         let action = format!("use {} for labs (set {DIR_VARIABLE} to change it)", dir.display());
         DirBuilder::new().recursive(true).mode(0o700).create(&dir).doing(&action)?;
         let dir = dir.canonicalize().doing(&action)?;

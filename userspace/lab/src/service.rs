@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::namespace::is_stopped;
 use crate::state::check_name;
-use crate::{Error, Lab, PATIENCE, Process, Result, wait_up_to};
+use crate::{Error, Lab, PATIENCE, Process, Result, together, wait_up_to};
 
 const MAX_SERVICE_NAME: usize = 32;
 
@@ -85,6 +85,11 @@ impl Lab {
             }
         }
         self.await_expectations(|each| each.observer == host || each.subject == host)
+    }
+
+    /// As [`Lab::start`], for hosts of which none serves until the others run.
+    pub fn start_together(&self, hosts: &[&str]) -> Result<()> {
+        together(hosts, |host| self.start(host))
     }
 
     /// Waits for every [`Expectation`] between hosts that are not killed, frozen or cut.

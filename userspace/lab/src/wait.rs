@@ -52,3 +52,13 @@ pub fn pause(duration: Duration) -> Result<()> {
     }
     Err(Error::Interrupted)
 }
+
+/// Does `work` for all items at once. Waits for each, and gives the first error.
+pub fn together<T: Sync>(items: &[T], work: impl Fn(&T) -> Result<()> + Sync) -> Result<()> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = items.iter().map(|item| scope.spawn(|| work(item))).collect();
+        threads
+            .into_iter()
+            .try_for_each(|each| each.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
+}

@@ -123,18 +123,6 @@ pub fn tether(lab: &Lab, enb: &Driver, gateway: &str) -> std::result::Result<Rad
     Radio::start(lab, ["phone", "enb"], lab.network("front")?.v4(GATEWAY), &bearer)
 }
 
-/// Starts daemons side by side, since some wait for each other.
-fn start_all(lab: &Lab, daemons: &[(String, String)]) -> Result<()> {
-    std::thread::scope(|scope| {
-        let starts: Vec<_> =
-            daemons.iter().map(|(host, roles)| scope.spawn(|| lab.start_holdline(host, roles))).collect();
-        let finish = |start: std::thread::ScopedJoinHandle<'_, _>| {
-            start.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        };
-        starts.into_iter().map(finish).try_for_each(|started: Result<_>| started.map(drop))
-    })
-}
-
 impl EchoLab {
     fn wire(lab: &Lab) -> Result<Network> {
         let [_, back, outside] = ["front", "back", "outside"].map(|name| lab.add_network(name));
@@ -261,7 +249,9 @@ impl Recipe for EchoLab {
     fn up(&self, lab: &Lab) -> Outcome {
         let back = Self::wire(lab)?;
         add_etcd(lab, &STORES.names(), None)?;
-        start_all(lab, &self.daemons(lab, &back)?)?;
+        holdline_lab::together(&self.daemons(lab, &back)?, |(host, roles)| {
+            lab.start_holdline(host, roles).map(drop)
+        })?;
         Self::expect(lab)?;
         let shows = |host: &str, pointer, value: Value| {
             lab.status(host).is_ok_and(|status| status.pointer(pointer) == Some(&value))

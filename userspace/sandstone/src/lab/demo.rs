@@ -49,7 +49,7 @@ pub(super) fn run(lab: &Lab, out: &mut dyn Write) -> Outcome {
 
     writeln!(out, "Power cut: killing all five peers, and starting them again.")?;
     all.iter().try_for_each(|host| lab.kill(host))?;
-    StoreLab::start_together(lab, &all)?;
+    lab.start_together(&all)?;
     StoreLab::settle(lab, &all)?;
     check_all(lab, "west-b", "first")?;
     writeln!(out, "  all {KEYS} values are back")?;

@@ -78,16 +78,6 @@ impl StoreLab {
     pub fn hosts(region: Option<&str>) -> Vec<&'static str> {
         PEERS.iter().filter(|peer| region.is_none_or(|region| peer.1 == region)).map(|peer| peer.0).collect()
     }
-
-    /// Starts the daemons of killed hosts together: after a power cut, each waits for the others.
-    pub fn start_together(lab: &Lab, hosts: &[&str]) -> Result<()> {
-        std::thread::scope(|scope| {
-            let starts: Vec<_> = hosts.iter().map(|host| scope.spawn(|| lab.start(host))).collect();
-            starts
-                .into_iter()
-                .try_for_each(|start| start.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-        })
-    }
 }
 
 impl Recipe for StoreLab {

@@ -43,7 +43,7 @@ fn killing_every_peer_in_mid_write_loses_nothing_acknowledged() {
         busy.unwrap();
         writers.into_iter().map(|writer| writer.join().unwrap()).collect()
     });
-    StoreLab::start_together(&lab, &hosts).unwrap();
+    lab.start_together(&hosts).unwrap();
     StoreLab::settle(&lab, &hosts).unwrap();
     assert!(acknowledged.concat().len() > 400);
     let mut client = Client::connect(&lab, hosts[4]).unwrap();
