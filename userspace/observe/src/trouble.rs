@@ -107,12 +107,10 @@ pub fn annotate(status: &mut Value) {
     if store["peers_up"] != store["peers"] {
         add(false, format!("store: {} of {} peers are up", store["peers_up"], store["peers"]));
     }
-    store["problems"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .map(plain)
-        .for_each(|problem| add(store["storage_failed"] == true, format!("store: {problem}")));
+    for (index, problem) in store["problems"].as_array().into_iter().flatten().enumerate() {
+        // A failure of the storage is listed first.
+        add(index == 0 && store["storage_failed"] == true, format!("store: {}", plain(problem)));
+    }
     for (labels, state) in
         select(status, "rft/members/*member=address/state").iter().filter(|(_, state)| *state == "down")
     {
