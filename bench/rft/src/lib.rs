@@ -80,7 +80,7 @@ fn run(bench: &mut Bench) -> Result<()> {
 /// Measures a group of two with few contexts and with many.
 pub fn scale(bench: &mut Bench) -> Result<()> {
     let sizes = bench.size([1000, 10_000], [10, 100]);
-    let results = bench.gather("contexts", 1, sizes, |&mut contexts| {
+    let results = bench.gather("contexts", 5, sizes, |&mut contexts| {
         on_loopback(bench, |_| {
             let (group, started) = (Group::start(2, 1, 5000)?, Instant::now());
             let targets = group.targets(contexts as usize / 2)?;

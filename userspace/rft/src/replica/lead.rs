@@ -1,5 +1,7 @@
 //! A primary's side of replication.
 
+use smallvec::SmallVec;
+
 use super::log::Log;
 use super::state::Entry;
 use super::world::{Note, World};
@@ -18,7 +20,7 @@ struct Backup {
 #[derive(Debug)]
 pub struct Lead {
     pub log: Log,
-    backups: Vec<Backup>,
+    backups: SmallVec<[Backup; 1]>,
     /// Entries before this one are on some other member, or were made when there was none.
     safe: u64,
     /// The end of the log when it was last sent.
@@ -27,7 +29,7 @@ pub struct Lead {
 
 impl Lead {
     pub fn new(sequence: u64) -> Self {
-        Self { log: Log::starting_at(sequence), backups: Vec::new(), safe: sequence, flushed: sequence }
+        Self { log: Log::starting_at(sequence), backups: SmallVec::new(), safe: sequence, flushed: sequence }
     }
 
     /// Whether one more entry would break `max_lag`.
@@ -47,6 +49,11 @@ impl Lead {
 
     pub fn is_safe(&self) -> bool {
         self.backups.iter().all(|backup| backup.acked.is_some())
+    }
+
+    /// Whether every backup has every entry.
+    pub fn is_settled(&self) -> bool {
+        self.backups.iter().all(|backup| backup.acked == Some(self.log.end()))
     }
 
     /// Logs an entry, or with `None` a change that only a snapshot can carry.
@@ -114,6 +121,6 @@ impl Lead {
                 backup.sent = next;
             }
         }
-        self.backups.iter().any(|backup| backup.acked != Some(end))
+        !self.is_settled()
     }
 }

@@ -1,5 +1,7 @@
 //! Encoded entries, end to end, so that adding one allocates nothing and a batch is one slice.
 
+use smallvec::SmallVec;
+
 use super::state::Entry;
 use crate::wire;
 
@@ -11,7 +13,7 @@ pub struct Log {
     /// The sequence number of the first entry that is kept.
     floor: u64,
     bytes: Vec<u8>,
-    starts: Vec<usize>,
+    starts: SmallVec<[usize; 2]>,
 }
 
 impl Log {

@@ -1,5 +1,6 @@
 //! One member's contexts and messages, with no I/O, no clock and no lock.
 
+mod busy;
 mod lead;
 mod log;
 mod notes;
@@ -13,6 +14,7 @@ mod world;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
+use busy::Busy;
 use rustc_hash::FxHashMap;
 use serve::Request;
 pub use serve::RmrReply;
@@ -28,14 +30,15 @@ use crate::{Config, Context, Time, XApp};
 
 /// How often subscriptions are renewed, and idle contexts looked for.
 const ROUND: Time = Time::from_secs(1);
+/// How many slots are read ahead. They fit the first cache.
+const WARM_SLOTS: usize = 64;
 
 pub struct Replica<X: XApp> {
     app: X,
     pub world: World,
     /// Keys are hashes already, and a simulation needs the same order in every run.
     slots: FxHashMap<Key, Slot<X::Context>>,
-    /// The slots that have work left, so that idle ones cost nothing.
-    busy: Vec<Key>,
+    busy: Busy,
     queue: VecDeque<Request>,
     queue_bytes: usize,
     scratch: Vec<u8>,
@@ -50,7 +53,7 @@ impl<X: XApp> Replica<X> {
             app,
             world: World::new(me, config),
             slots: FxHashMap::default(),
-            busy: Vec::new(),
+            busy: Busy::default(),
             queue: VecDeque::new(),
             queue_bytes: 0,
             scratch: Vec::new(),
@@ -80,20 +83,38 @@ impl<X: XApp> Replica<X> {
 
     fn on_notes(&mut self, body: &[u8]) -> Option<()> {
         let ((from, to), mut rest) = postcard::take_from_bytes::<(MemberId, MemberId)>(body).ok()?;
+        let mut notes = Vec::new();
         // Otherwise it is for an earlier run of this member.
         while to == self.world.me.id && !rest.is_empty() {
-            let ((key, epoch, note), after) =
-                postcard::take_from_bytes::<(Key, Epoch, Note<'_>)>(rest).ok()?;
-            rest = after;
-            let slot = self.slots.entry(key).or_insert_with(|| Slot::new(key, &self.world));
-            if slot.on_note(&mut self.world, from, epoch, note) {
-                slot.tend(&mut self.world);
-            }
-            if !std::mem::replace(&mut slot.is_busy, true) {
-                self.busy.push(key);
-            }
+            let note: (Key, Epoch, Note<'_>);
+            (note, rest) = postcard::take_from_bytes(rest).ok()?;
+            notes.push(note);
         }
+        self.warm(notes.iter().map(|(key, ..)| key));
+        notes.into_iter().for_each(|(key, epoch, note)| self.on_note(from, key, epoch, note));
         Some(())
+    }
+
+    fn on_note(&mut self, from: MemberId, key: Key, epoch: Epoch, note: Note<'_>) {
+        let slot = self.slots.entry(key).or_insert_with(|| Slot::new(key, &self.world));
+        // Among many contexts each update has notes of its own, and a later visit would find its slot cold.
+        let is_routine = epoch == slot.fence && matches!(note, Note::Append { .. } | Note::Ack { .. });
+        let is_due = slot.on_note(&mut self.world, from, epoch, note);
+        if is_due {
+            slot.tend(&mut self.world);
+        }
+        if is_due || !is_routine || slot.copy.is_none() {
+            self.busy.add(slot);
+        } else if slot.plain_lead().is_some_and(|lead| lead.is_settled()) {
+            self.busy.remove(slot);
+        }
+    }
+
+    /// Reads slots that are about to be used. In so short a loop, the processor waits for many at once.
+    fn warm<'a>(&self, keys: impl Iterator<Item = &'a Key>) {
+        for slot in keys.filter_map(|key| self.slots.get(key)) {
+            std::hint::black_box((slot.fence, slot.role(), slot.busy_at));
+        }
     }
 
     pub fn on_news(&mut self, news: News) {
@@ -117,15 +138,13 @@ impl<X: XApp> Replica<X> {
             }
             let Some(slot) = self.slots.get_mut(&key) else { continue };
             slot.tend(world);
-            if !std::mem::replace(&mut slot.is_busy, true) {
-                self.busy.push(key);
-            }
+            self.busy.add(slot);
         }
     }
 
     /// When [`on_time`](Self::on_time) is next due.
     pub fn deadline(&self) -> Time {
-        if self.busy.is_empty() { self.next_round } else { self.next_round.min(self.next_flush) }
+        if self.busy.needs_flush() { self.next_round.min(self.next_flush) } else { self.next_round }
     }
 
     pub fn on_time(&mut self) {
@@ -134,7 +153,7 @@ impl<X: XApp> Replica<X> {
             self.retire_idle();
             self.wish(self.app.subscriptions());
         }
-        if self.next_flush <= self.world.now && !self.busy.is_empty() {
+        if self.next_flush <= self.world.now && self.busy.needs_flush() {
             self.flush();
         }
     }
@@ -142,25 +161,32 @@ impl<X: XApp> Replica<X> {
     /// Sends the updates that have gathered, and repeats what is unanswered.
     pub fn flush(&mut self) {
         self.next_flush = self.world.now + ms(self.world.config.replicate_ms);
-        self.busy.retain(|key| {
-            let Some(slot) = self.slots.get_mut(key) else { return false };
-            slot.is_busy = slot.flush(&mut self.world);
-            let is_busy = slot.is_busy;
-            if slot.is_vacant() {
-                self.slots.remove(key);
-            }
-            is_busy
-        });
+        for keys in self.busy.take().chunks(WARM_SLOTS) {
+            self.warm(keys.iter());
+            keys.iter().for_each(|&key| self.flush_slot(key));
+        }
+    }
+
+    fn flush_slot(&mut self, key: Key) {
+        let Some(slot) = self.slots.get_mut(&key) else { return };
+        slot.busy_at = None;
+        if slot.flush(&mut self.world) {
+            self.busy.add(slot);
+        } else if slot.copy.is_none() {
+            // There is nothing here that the directory could not tell again.
+            self.slots.remove(&key);
+        }
     }
 
     fn retire_idle(&mut self) {
         let (now, limit) = (self.world.now, Time::from_secs(self.world.config.idle_s.into()));
-        for (&key, slot) in
-            self.slots.iter_mut().filter(|(_, slot)| !limit.is_zero() && now - slot.used >= limit)
-        {
-            if matches!(slot.duty, Duty::Lead(_)) && !slot.is_busy && self.world.outlook.leader.is_some() {
-                (slot.duty, slot.is_busy) = (Duty::Retire, true);
-                self.busy.push(key);
+        for slot in self.slots.values_mut().filter(|slot| !limit.is_zero() && now - slot.used >= limit) {
+            if matches!(slot.duty, Duty::Lead(_))
+                && slot.busy_at.is_none()
+                && self.world.outlook.leader.is_some()
+            {
+                slot.duty = Duty::Retire;
+                self.busy.add(slot);
             }
         }
     }

@@ -47,7 +47,7 @@ impl<C: Context> Slot<C> {
     fn on_append(&mut self, world: &mut World, from: MemberId, floor: u64, first: u64, bytes: &[u8]) -> bool {
         let is_usable = |version: &Version| version.epoch == self.fence && version.sequence >= floor;
         let Some((version, state)) = self.copy.as_mut().filter(|(version, _)| is_usable(version)) else {
-            self.fetch.get_or_insert_with(|| Fetch::new(from));
+            self.fetch.get_or_insert_with(|| Fetch::new(from).into());
             return true;
         };
         let known = version.sequence.checked_sub(first);
@@ -80,8 +80,9 @@ impl<C: Context> Slot<C> {
         let is_begun = |image: &Image| progress.is_some_and(|(begun, _)| begun == image.version);
         self.image.take_if(|image| image.version.sequence < oldest && !is_begun(image));
         let expires = world.now + ms(world.config.fail_ms);
-        let image =
-            self.image.get_or_insert_with(|| Image { version: *version, bytes: state.snapshot(), expires });
+        let image = self
+            .image
+            .get_or_insert_with(|| Image { version: *version, bytes: state.snapshot(), expires }.into());
         image.expires = expires;
         world.tell(from, self.key, self.fence, image.chunk(progress));
     }

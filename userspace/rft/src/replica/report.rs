@@ -27,7 +27,7 @@ impl<X: XApp> Replica<X> {
             founded_ms: directory.epoch.generation.unix_ms,
             members: directory.seats.iter().map(|seat| self.member_status(seat)).collect(),
             contexts: directory.contexts.len(),
-            unsettled: self.busy.len(),
+            unsettled: self.busy.count(),
             log_bytes: self.slots.values().map(log_bytes).sum(),
             counters: world.counters,
         }

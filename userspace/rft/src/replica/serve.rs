@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::Replica;
 use super::slot::{Duty, Slot};
+use super::{Replica, WARM_SLOTS};
 use crate::config::ms;
 use crate::directory::Key;
 use crate::link::{Link, MAX_PAYLOAD_BYTES, key_of};
@@ -22,6 +22,8 @@ const SLICE: Time = Time::from_millis(1);
 
 pub struct Request {
     pub message: Message,
+    /// The key of its context, unless the xApp names another.
+    pub node_key: Key,
     pub origin: Origin,
     pub hops: u8,
     pub arrived: Time,
@@ -48,7 +50,8 @@ impl<X: XApp> Replica<X> {
         if self.queue.len() >= self.world.config.queue as usize || self.queue_bytes >= MAX_QUEUE_BYTES {
             self.world.counters.shed_queue += 1;
         } else {
-            let request = Request { message, origin, hops, arrived: self.world.now };
+            let node_key = if X::Context::IS_STATELESS { 0 } else { key_of(&message.node) };
+            let request = Request { message, node_key, origin, hops, arrived: self.world.now };
             self.queue_bytes += request.bytes();
             self.queue.push_back(request);
         }
@@ -71,11 +74,15 @@ impl<X: XApp> Replica<X> {
 
     /// Handles messages for one slice of time. An error is the message of a handler's panic.
     pub fn work(&mut self, clock: impl Fn() -> Time) -> Result<(), String> {
-        let end = self.world.now + SLICE;
+        let (end, mut count) = (self.world.now + SLICE, 0);
         while self.world.now < end
             && let Some(request) = self.queue.pop_front()
         {
             self.queue_bytes -= request.bytes();
+            if count % WARM_SLOTS == 0 {
+                self.warm(self.queue.iter().take(WARM_SLOTS).map(|next| &next.node_key));
+            }
+            count += 1;
             match catch_unwind(AssertUnwindSafe(|| self.serve(&request))) {
                 Ok(None) => {}
                 Ok(Some(Ok(replies))) => self.answer(request, replies),
@@ -104,7 +111,7 @@ impl<X: XApp> Replica<X> {
             return Some(self.serve_blank(message, Role::Primary));
         }
         let name = self.app.context_of(message);
-        let key = key_of(&name);
+        let key = if name == message.node { request.node_key } else { key_of(&name) };
         let is_leading = self.slots.get(&key).is_some_and(|slot| slot.role() == Role::Primary);
         if !is_leading {
             let is_steered = matches!(request.origin, Origin::Termination(..)) && name == message.node;
@@ -130,9 +137,7 @@ impl<X: XApp> Replica<X> {
         let ticket = if let Origin::Termination(_, ticket) = request.origin { Some(ticket) } else { None };
         let outcome =
             slot.handle(world, ticket, &mut self.scratch, |context| self.app.handle(message, context, role));
-        if !std::mem::replace(&mut slot.is_busy, true) {
-            self.busy.push(key);
-        }
+        self.busy.add(slot);
         Some(outcome)
     }
 

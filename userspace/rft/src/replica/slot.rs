@@ -25,6 +25,7 @@ pub enum Duty {
     Retire,
 }
 
+/// Among many contexts, the cost of a message is the cache lines that it touches. So what is rare is boxed.
 #[derive(Debug)]
 pub struct Slot<C> {
     pub key: Key,
@@ -38,12 +39,13 @@ pub struct Slot<C> {
     /// Entries that were taken while not leading, until the primary has them.
     pub pending: Log,
     /// The copy with `pending` applied, while it is current.
-    pub overlay: Option<State<C>>,
-    pub fetch: Option<Fetch>,
-    pub image: Option<Image>,
+    pub overlay: Option<Box<State<C>>>,
+    pub fetch: Option<Box<Fetch>>,
+    pub image: Option<Box<Image>>,
     pub used: Time,
     pub due: Time,
-    pub is_busy: bool,
+    /// Its place among the [`Busy`](super::busy::Busy).
+    pub busy_at: Option<usize>,
 }
 
 impl<C: Context> Slot<C> {
@@ -62,7 +64,7 @@ impl<C: Context> Slot<C> {
             image: None,
             used: world.now,
             due: Time::ZERO,
-            is_busy: false,
+            busy_at: None,
         }
     }
 
@@ -78,9 +80,10 @@ impl<C: Context> Slot<C> {
         self.copy.as_ref().map(|(version, _)| *version)
     }
 
-    /// Whether there is nothing here that the directory could not tell again.
-    pub fn is_vacant(&self) -> bool {
-        !self.is_busy && self.copy.is_none()
+    /// The lead, if replicating is all that the slot has to do.
+    pub fn plain_lead(&mut self) -> Option<&mut Lead> {
+        let Duty::Lead(lead) = &mut self.duty else { return None };
+        (self.fetch.is_none() && self.image.is_none() && self.pending.is_empty()).then_some(lead)
     }
 
     /// Runs a handler on the best state that this member has, and keeps its updates.
@@ -96,7 +99,7 @@ impl<C: Context> Slot<C> {
             (Duty::Lead(_), Some((_, state))) => state,
             (_, copy) => self.overlay.get_or_insert_with(|| {
                 let clone = copy.as_ref().and_then(|(_, state)| State::restore(&state.snapshot()));
-                let mut overlay = clone.unwrap_or_default();
+                let mut overlay = Box::new(clone.unwrap_or_default());
                 for (entry, _) in entries(self.pending.bytes()) {
                     overlay.apply(&entry);
                 }
@@ -203,11 +206,10 @@ impl<C: Context> Slot<C> {
 
     /// As [`Slot::tend`], for a slot that was tended at its last change in the directory.
     pub fn flush(&mut self, world: &mut World) -> bool {
-        match &mut self.duty {
-            Duty::Lead(lead) if self.fetch.is_none() && self.image.is_none() && self.pending.is_empty() => {
-                lead.replicate(world, self.key, self.fence)
-            }
-            _ => self.tend(world),
+        let (key, fence) = (self.key, self.fence);
+        match self.plain_lead() {
+            Some(lead) => lead.replicate(world, key, fence),
+            None => self.tend(world),
         }
     }
 
@@ -289,7 +291,7 @@ impl<C: Context> Slot<C> {
             .max()
         {
             Some((_, source)) if self.fetch.as_ref().is_some_and(|fetch| fetch.source == source) => {}
-            Some((_, source)) => self.fetch = Some(Fetch::new(source)),
+            Some((_, source)) => self.fetch = Some(Fetch::new(source).into()),
             None => self.start_leading(world),
         }
     }
