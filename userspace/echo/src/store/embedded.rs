@@ -46,7 +46,8 @@ impl From<fjall::Error> for Unavailable {
 impl Embedded {
     /// Opens the store in `directory`, or makes one there.
     pub fn open(directory: &Path) -> Result<Self, Unavailable> {
-        let database = Database::builder(directory).open()?;
+        // With two workers, fjall's first spins while the other compacts.
+        let database = Database::builder(directory).worker_threads(3).open()?;
         let keyspace = database.keyspace("sessions", KeyspaceCreateOptions::default)?;
         let (mut memory, mut newest) = (Memory::default(), 0);
         for row in keyspace.iter() {
