@@ -55,6 +55,11 @@ pub fn store_seeds() -> Vec<Vec<u8>> {
     let commands = b"*2\r\n$3\r\nGET\r\n$1\r\nk\r\nSET 'a b' \"\\x41\\n\"\r\n";
     vec![
         commands.into(),
+        b"u[^a-c]\\*?*r user".into(),
+        // Two envelopes: a ping, and a table with no member.
+        vec![0, 0, 0, 5, 8, 8, 1, 0, 0, 0, 0, 0, 7, 8, 8, 2, 0, 3, 0, 1],
+        // As long as a stamp, and also a key of each table.
+        vec![0; 13],
         [&b"holdline-sandstone-backup 1\n\0\0\0\0\x01\0\0\0\x02kvv\xff"[..], &[0; 32]].concat(),
     ]
 }

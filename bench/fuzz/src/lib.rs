@@ -3,15 +3,17 @@
 
 mod files;
 mod frames;
+mod host;
 mod messages;
 mod routes;
 mod sctp;
+mod sealed;
 
 /// The name of a target, its check, and the inputs to start from.
 pub type Target = (&'static str, fn(&[u8]), fn() -> Vec<Vec<u8>>);
 
 /// A target with several parsers gives every input to each.
-pub const TARGETS: [Target; 11] = [
+pub const TARGETS: [Target; 14] = [
     ("config", files::config, files::config_seeds),
     ("sheet", holdline_hss::fuzz, files::sheet_seeds),
     ("store", holdline_sandstone::fuzz, files::store_seeds),
@@ -23,6 +25,9 @@ pub const TARGETS: [Target; 11] = [
     ("e2ap", messages::e2ap, messages::e2ap_seeds),
     ("rmr", messages::rmr, messages::rmr_seeds),
     ("routes", routes::check, routes::seeds),
+    ("xapp", holdline_rft::fuzz::check, holdline_rft::fuzz::seeds),
+    ("sealed", sealed::check, sealed::seeds),
+    ("host", host::check, host::seeds),
 ];
 
 #[cfg(test)]

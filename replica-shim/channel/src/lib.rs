@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::io::{IoSlice, IoSliceMut};
+use std::net::SocketAddr;
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
@@ -20,6 +21,12 @@ pub const MAX_MESSAGE_BYTES: usize = 160 << 10;
 pub const MAX_DESCRIPTORS: usize = 128;
 /// What a record takes besides its payload.
 pub const HEADER_BYTES: usize = 21;
+
+/// The door and the ports in the value of [`VARIABLE`].
+pub fn read_variable(value: &str) -> Option<(RawFd, Vec<u16>)> {
+    let (door, ports) = value.split_once(':')?;
+    Some((door.parse().ok()?, ports.split(',').filter_map(|port| port.parse().ok()).collect()))
+}
 
 macro_rules! kinds {
     ($($(#[$meaning:meta])* $name:ident,)+) => {
@@ -106,6 +113,17 @@ impl<'a> Record<'a> {
     #[must_use]
     pub fn with(self, payload: &'a [u8]) -> Self {
         Self { payload, ..self }
+    }
+
+    /// The listener of an [`Kind::Accept`] or a [`Kind::Stray`], and the local and the peer's address of the former.
+    pub fn arrival(self) -> (Option<u64>, Option<(SocketAddr, SocketAddr)>) {
+        if self.kind == Kind::Stray {
+            return (Some(self.id), None);
+        }
+        let mut words = str::from_utf8(self.payload).unwrap_or_default().split(' ');
+        let listener = words.next().and_then(|id| id.parse().ok());
+        let mut address = || words.next()?.parse().ok();
+        (listener, address().zip(address()))
     }
 
     /// Adds it to a message.

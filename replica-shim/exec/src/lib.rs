@@ -20,6 +20,16 @@ use std::process::ExitStatus;
 
 use holdline_node::{Node, RoleError};
 
+/// Reads any bytes as a signed message of a group, and panics at a fault. It is no part of the interface.
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    const KEY: [u8; 32] = [1; 32];
+    assert_eq!(group::Message::open(input, &KEY), None);
+    if let Some(message) = group::Message::open(&group::sign(input, &KEY), &KEY) {
+        assert_eq!(group::Message::open(&message.seal(&KEY), &KEY), Some(message));
+    }
+}
+
 /// How to run a server.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {

@@ -52,14 +52,8 @@ impl Listener {
 
 impl State {
     pub fn arrive(&mut self, record: Record<'_>, socket: OwnedFd) {
-        let mut words = str::from_utf8(record.payload).unwrap_or_default().split(' ');
-        let id = if record.kind == Kind::Stray {
-            Some(record.id)
-        } else {
-            words.next().and_then(|id| id.parse().ok())
-        };
-        let mut address = || words.next()?.parse().ok();
-        match (id.and_then(|id| self.listeners.get_mut(&id)), address().zip(address())) {
+        let (id, addresses) = record.arrival();
+        match (id.and_then(|id| self.listeners.get_mut(&id)), addresses) {
             (Some(listener), addresses) => {
                 (listener.is_idle, listener.edge) = (false, listener.edge + 1);
                 let Some((local, peer)) = addresses else {

@@ -46,11 +46,7 @@ static ON_LOAD: extern "C" fn() = on_load;
 extern "C" fn on_load() {
     let read = || {
         let value = std::env::var(holdline_shim_channel::VARIABLE).ok()?;
-        let (door, ports) = value.split_once(':')?;
-        Some(Launch {
-            door: door.parse().ok()?,
-            ports: ports.split(',').filter_map(|port| port.parse().ok()).collect(),
-        })
+        holdline_shim_channel::read_variable(&value).map(|(door, ports)| Launch { door, ports })
     };
     if read().is_some_and(|launch| LAUNCH.set(launch).is_ok()) && is_on_service_port(libc::STDIN_FILENO) {
         state::lock().violate("hands a connection to another program");

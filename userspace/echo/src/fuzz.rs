@@ -3,9 +3,14 @@
 use std::net::Ipv4Addr;
 
 use oxirush_s1ap::s1ap::S1APPDU;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
+use crate::engine::Record;
+use crate::gateways::{Pgw, Sgw};
 use crate::gtp::{Answer, Call, Datagram, Interface, Key, Packet, Request, Stamp};
-use crate::protocol::Ballot;
+use crate::mme::Mme;
+use crate::protocol::{self, Ballot, ToAgent, ToCore};
 use crate::radio::{Procedure, Radio};
 use crate::values::Endpoint;
 use crate::{gateways, lab, nas, s1ap};
@@ -51,6 +56,26 @@ pub fn gtp(input: &[u8]) {
     if let Ok(datagram) = Datagram::decode(&message, &KEY) {
         assert!(!datagram.encode(Interface::S11, &KEY).is_empty());
     }
+}
+
+/// The messages between agents and the core, and stored records.
+pub fn internal(input: &[u8]) {
+    fn survives<T: Serialize + DeserializeOwned>(input: &[u8]) {
+        if let Ok(value) = protocol::decode::<T>(input) {
+            assert!(protocol::decode::<T>(&protocol::encode(&value)).is_ok());
+        }
+    }
+    survives::<ToCore>(input);
+    survives::<ToAgent>(input);
+    survives::<Record<Mme>>(input);
+    survives::<Record<Sgw>>(input);
+    survives::<Record<Pgw>>(input);
+}
+
+/// A message and a record.
+pub fn internal_seeds() -> [Vec<u8>; 2] {
+    let prepare = ToCore::Prepare { imsi: lab::sims(1).first, ballot: Ballot::default() };
+    [protocol::encode(&prepare), protocol::encode(&Record::<Mme>::default())]
 }
 
 /// Messages without their seals, and a request for options.

@@ -18,6 +18,12 @@ pub fn alarming(text: &str) -> String {
     if is_wanted { format!("\x1b[31m{text}\x1b[0m") } else { text.to_owned() }
 }
 
+/// Runs the reader of netlink's attributes on any bytes, and panics at a fault. It is no part of the interface.
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    assert!(doctor::xdp::find_attribute(input, 3).is_none_or(|value| value.len() + 4 <= input.len()));
+}
+
 /// What a path leads to, with the labels that it has gathered.
 type Found<'a> = (Vec<(&'static str, String)>, &'a Value);
 

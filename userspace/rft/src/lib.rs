@@ -15,6 +15,8 @@ mod config;
 mod directory;
 mod edge;
 mod engine;
+#[doc(hidden)]
+pub mod fuzz;
 mod group;
 pub mod link;
 mod message;

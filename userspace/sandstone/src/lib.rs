@@ -35,9 +35,11 @@ pub use role::{Sandstone, StartError, start};
 pub use store::{Page, Store};
 pub use table::{Health, Life, Member, Table};
 
-/// Runs the readers of RESP and of backups on any bytes, and panics at a fault. It is no part of the interface.
+/// Runs every reader on any bytes, and panics at a fault. It is no part of the interface.
 #[doc(hidden)]
 pub fn fuzz(input: &[u8]) {
     resp::fuzz(input);
     cli::fuzz(input);
+    net::fuzz(input);
+    engine::fuzz(input);
 }

@@ -19,6 +19,8 @@ mod channel;
 mod config;
 mod echo;
 mod echo_server;
+#[doc(hidden)]
+pub mod fuzz;
 mod gate;
 mod guard;
 mod link;

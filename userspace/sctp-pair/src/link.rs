@@ -68,10 +68,13 @@ impl Link {
     }
 
     pub fn seal(&mut self, beat: &Beat) -> Vec<u8> {
+        self.encrypt(&postcard::to_stdvec(&(self.challenge, self.their_challenge, beat)).expect("plain data"))
+    }
+
+    pub fn encrypt(&mut self, plain: &[u8]) -> Vec<u8> {
         self.counter += 1;
         let header = [&[VERSION][..], &self.process.to_be_bytes(), &self.counter.to_be_bytes()].concat();
-        let plain = postcard::to_stdvec(&(self.challenge, self.their_challenge, beat)).expect("plain data");
-        let sealed = self.cipher.encrypt(&nonce(&header), &plain[..]).expect("a datagram is short enough");
+        let sealed = self.cipher.encrypt(&nonce(&header), plain).expect("a datagram is short enough");
         [header, sealed].concat()
     }
 

@@ -53,6 +53,10 @@ impl Secret {
         let mut bytes = postcard::to_stdvec(&(VERSION, cookie)).expect("plain data always serializes");
         // Some stacks return the cookie with its padding, so leave them none to add.
         bytes.resize(bytes.len().next_multiple_of(4), 0);
+        self.sign(flow, bytes)
+    }
+
+    pub fn sign(&self, flow: Flow, mut bytes: Vec<u8>) -> Vec<u8> {
         let mac = self.hash("cookie", &(flow, &bytes[..]));
         bytes.extend(mac.as_bytes());
         bytes

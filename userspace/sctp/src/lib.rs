@@ -35,3 +35,16 @@ pub use socket::{Association, Error, Listener};
 pub use types::{
     AssociationId, CloseReason, ConnectError, Counters, Event, Info, Message, Packet, SendError, Time,
 };
+
+/// Runs the readers of IPv4 headers and of signed cookies on any bytes, and panics at a fault. It is no part of the
+/// interface.
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    assert!(raw::strip_ipv4_header(input).is_none_or(|packet| input.ends_with(&packet.bytes)));
+    let (secret, address) = (cookie::Secret([1; 32]), ([192, 0, 2, 1], 1).into());
+    let flow = wire::Flow { local: address, remote: address };
+    assert!(secret.open(flow, input).is_none());
+    if let Some(cookie) = secret.open(flow, &secret.sign(flow, input.to_vec())) {
+        assert!(secret.open(flow, &secret.seal(flow, &cookie)).is_some());
+    }
+}

@@ -171,7 +171,7 @@ impl RawSocket {
     }
 }
 
-fn strip_ipv4_header(bytes: &[u8]) -> Option<Packet> {
+pub(crate) fn strip_ipv4_header(bytes: &[u8]) -> Option<Packet> {
     let address = |at: usize| Some(IpAddr::from(*bytes.get(at..)?.first_chunk::<4>()?));
     let header_bytes = usize::from(bytes.first()? & 0x0f) * 4;
     Some(Packet { from: address(12)?, to: address(16)?, bytes: bytes.get(header_bytes..)?.to_vec() })

@@ -24,7 +24,7 @@ mod wire;
 
 use std::net::SocketAddr;
 
-pub use opener::{Counters, Opener, Rejection};
+pub use opener::{Counters, Opener, Rejection, fuzz};
 pub use sealer::{Sealer, TooLong};
 pub use socket::{Receiver, SendError, Sender, bind};
 pub use wire::{ChannelKey, MAX_DATAGRAM_BYTES, MAX_MESSAGE_BYTES, PIECE_BYTES};

@@ -84,6 +84,28 @@ pub struct Opener {
     counters: Counters,
 }
 
+/// Takes each five bytes as the header and the length of a sealed piece, and panics at a fault. It is no part of the
+/// interface.
+#[doc(hidden)]
+pub fn fuzz(input: &[u8]) {
+    let key = ChannelKey::new("fuzz", &holdline_node::Secret::from_bytes([1; 32]));
+    let (cipher, mut opener) = (key.cipher(&[0; 16]), Opener::new(key, 0));
+    // Near zero, or near the largest.
+    let number = |byte: u8| i64::from(byte.cast_signed()).pow(3).cast_unsigned();
+    for &[index, count, sequence, time, short] in input.as_chunks().0.iter().take(16) {
+        let (sequence, time_ms) = (i64::from(sequence.cast_signed()).cast_unsigned(), number(time));
+        let header =
+            Header { role: <_>::default(), index, count, key: 0, sender: [0; 16], sequence, time_ms };
+        let (mut datagram, from) = (Vec::new(), ([192, 0, 2, 1], 1).into());
+        header.seal(&cipher, &vec![0; crate::PIECE_BYTES - usize::from(short)], &mut datagram);
+        let message = opener.open(from, &datagram, 0).ok().flatten();
+        assert!(
+            message.is_none_or(|whole| whole.body.len().div_ceil(crate::PIECE_BYTES) == usize::from(count))
+        );
+        assert!(opener.open(from, &datagram, 0).is_err(), "a replay was taken");
+    }
+}
+
 impl Opener {
     /// An opener that takes what is sealed from `unix_ms` on.
     pub fn new(key: ChannelKey, unix_ms: u64) -> Self {

@@ -197,10 +197,13 @@ impl Roster {
     }
 }
 
+pub fn sign(body: &[u8], key: &[u8; 32]) -> Vec<u8> {
+    [&MAGIC[..], blake3::keyed_hash(key, body).as_bytes(), body].concat()
+}
+
 impl Message {
     pub fn seal(&self, key: &[u8; 32]) -> Vec<u8> {
-        let body = postcard::to_stdvec(self).unwrap_or_default();
-        [&MAGIC[..], blake3::keyed_hash(key, &body).as_bytes(), &body].concat()
+        sign(&postcard::to_stdvec(self).unwrap_or_default(), key)
     }
 
     /// Reads a datagram, if it is whole and its signature is right.

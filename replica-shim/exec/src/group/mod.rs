@@ -24,7 +24,7 @@ use holdline_replica::shims::ShimStatus;
 use serde::{Deserialize, Serialize};
 
 pub use joining::{MAX_BUNDLE_BYTES, PAUSE_LIMIT};
-pub use message::{Ability, ConnectionId, Event, Mark, Member, Message, Name, Refusal, Socket};
+pub use message::{Ability, ConnectionId, Event, Mark, Member, Message, Name, Refusal, Socket, sign};
 pub use stream::WINDOW_BYTES;
 
 use digests::Digests;

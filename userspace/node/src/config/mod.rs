@@ -53,7 +53,12 @@ impl ConfigFile {
 
     /// Reads one table of a file, if that much is well-formed.
     pub fn load_table(path: &Path, name: &str) -> Option<Self> {
-        let (text, header) = (text::read(path, MAX_FILE_BYTES).ok()?, format!("[{name}]"));
+        Self::table_from_text(path, &text::read(path, MAX_FILE_BYTES).ok()?, name)
+    }
+
+    /// As [`load_table`](Self::load_table), as if `text` had been read from `path`.
+    pub fn table_from_text(path: &Path, text: &str, name: &str) -> Option<Self> {
+        let header = format!("[{name}]");
         let mut lines =
             text.lines().skip_while(|line| line.split('#').next().map(str::trim) != Some(&header));
         let table: Vec<_> = [lines.next()?]

@@ -1,7 +1,7 @@
 //! `holdline doctor`: whether this host can do what its config asks. It changes nothing, and sends no packet.
 
 mod links;
-mod xdp;
+pub(crate) mod xdp;
 
 use std::process::Command;
 

@@ -34,12 +34,15 @@ fn ask(
     let length = recv(socket.as_raw_fd(), &mut answer, MsgFlags::MSG_DONTWAIT)
         .ok()
         .filter(|_| answer[4..6] == family.to_ne_bytes())?;
-    let mut rest = answer.get(HEADER_BYTES..length)?;
+    find_attribute(answer.get(HEADER_BYTES..length)?, wanted).map(<[u8]>::to_vec)
+}
+
+pub(crate) fn find_attribute(mut rest: &[u8], wanted: u16) -> Option<&[u8]> {
     while let Some(&[a, b, c, d]) = rest.first_chunk() {
         let length = usize::from(u16::from_ne_bytes([a, b]));
         let value = rest.get(4..length)?;
         if u16::from_ne_bytes([c, d]) == wanted {
-            return Some(value.to_vec());
+            return Some(value);
         }
         rest = rest.get(length.next_multiple_of(4)..)?;
     }

@@ -2,6 +2,7 @@
 
 mod disk;
 mod memory;
+mod rows;
 mod stamps;
 mod tables;
 mod unsorted;
@@ -15,6 +16,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub use disk::{Disk, OpenError};
 pub use memory::Memory;
+pub(crate) use rows::fuzz;
 
 use crate::Error;
 use crate::layout::{PeerId, Profile, Slot};

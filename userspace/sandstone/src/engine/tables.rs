@@ -17,15 +17,18 @@ use bytes::Bytes;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode};
 use holdline_node::lock;
 
+use super::rows::{index_key, read_index_key, read_stamp, read_value_key, stamp_bytes, value_key};
 use super::stamps::RecentStamps;
 use super::unsorted::{Logged, Unsorted};
 use super::{Change, Saved, digest_share};
 use crate::layout::Slot;
 use crate::message::Range;
-use crate::record::{Entry, Key, Space, Stamp, Version};
+use crate::record::{Entry, Key, Stamp, Version};
 
 const MIB: u64 = 1 << 20;
 const RECENT_STAMPS_BYTES: usize = 16 << 20;
+/// One to flush, and one to compact each keyspace. fjall's first worker spins while all the others are busy.
+const WORKERS: usize = 4;
 /// The index key of [`Saved`]. It sorts after every slot.
 const SAVED_KEY: [u8; 4] = [0xff; 4];
 
@@ -63,7 +66,7 @@ impl Tables {
         let database = Database::builder(directory.join("db"))
             .cache_size(32 * MIB)
             .max_journaling_size(128 * MIB)
-            .worker_threads(2)
+            .worker_threads(WORKERS)
             .open()?;
         let sized = |mib| KeyspaceCreateOptions::default().max_memtable_size(mib * MIB);
         let separation = KvSeparationOptions::default().separation_threshold(4096);
@@ -118,7 +121,9 @@ impl Tables {
         if let Some(stamp) = recent.or_else(|| Some(stamp_of(&self.unsorted().newest.get(key)?.1))) {
             return Ok(stamp);
         }
-        self.index.get(index_key(slot, key))?.map_or(Ok(Stamp::default()), |bytes| decode_stamp(&bytes))
+        self.index
+            .get(index_key(slot, key))?
+            .map_or(Ok(Stamp::default()), |bytes| read_stamp(&bytes).ok_or(Fault::Damaged))
     }
 
     /// A slot's keys after `after`. The first `limit` have no gaps.
@@ -150,7 +155,7 @@ impl Tables {
         for row in
             self.values.range((range.start().map(|key| value_key(&key)), Bound::Unbounded)).take(range.limit)
         {
-            let key = decode_key(&row.key()?)?;
+            let key = read_value_key(&row.key()?).ok_or(Fault::Damaged)?;
             if !range.has_prefix(&key) {
                 break;
             }
@@ -252,8 +257,7 @@ impl Tables {
             if stamp == Stamp::default() {
                 batch.remove(&self.index, index_key(slot, key));
             } else {
-                let stamp = [&stamp.version.to_bytes()[..], &[u8::from(stamp.live)]].concat();
-                batch.insert(&self.index, index_key(slot, key), stamp);
+                batch.insert(&self.index, index_key(slot, key), stamp_bytes(stamp));
             }
         }
         (0..unsorted.rows).for_each(|row| batch.remove(&self.log, row.to_be_bytes()));
@@ -284,31 +288,10 @@ fn stamp_of(entry: &Entry) -> Stamp {
     Stamp { version: entry.version, live: true }
 }
 
-fn value_key(key: &Key) -> Vec<u8> {
-    [&[key.space as u8], &key.name[..]].concat()
-}
-
-fn index_key(slot: Slot, key: &Key) -> Vec<u8> {
-    [&slot.to_be_bytes()[..], &[key.space as u8], &key.name].concat()
-}
-
-fn decode_key(bytes: &[u8]) -> Result<Key, Fault> {
-    let (&space, name) = bytes.split_first().ok_or(Fault::Damaged)?;
-    let space = *Space::ALL.get(usize::from(space)).ok_or(Fault::Damaged)?;
-    Ok(Key { space, name: Bytes::copy_from_slice(name) })
-}
-
-fn decode_stamp(bytes: &[u8]) -> Result<Stamp, Fault> {
-    match Version::split_from(bytes) {
-        Some((version, [live])) => Ok(Stamp { version, live: *live != 0 }),
-        _ => Err(Fault::Damaged),
-    }
-}
-
 fn decode_row(row: fjall::Guard) -> Result<(Slot, Key, Stamp), Fault> {
     let (key, stamp) = row.into_inner()?;
-    let (slot, key) = key.split_first_chunk().ok_or(Fault::Damaged)?;
-    Ok((Slot::from_be_bytes(*slot), decode_key(key)?, decode_stamp(&stamp)?))
+    let ((slot, key), stamp) = read_index_key(&key).zip(read_stamp(&stamp)).ok_or(Fault::Damaged)?;
+    Ok((slot, key, stamp))
 }
 
 fn describe(error: &fjall::Error) -> String {

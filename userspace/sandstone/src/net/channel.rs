@@ -111,6 +111,44 @@ pub(super) fn encode(envelope: &Envelope, stream: &mut Vec<u8>) {
     }
 }
 
+/// Takes the whole envelopes out of a plaintext stream.
+fn decode(stream: &mut BytesMut, envelopes: &mut Vec<Envelope>) -> Result<(), LinkError> {
+    while let Some((length, rest)) = stream.split_first_chunk() {
+        let length = u32::from_be_bytes(*length) as usize;
+        if length > MAX_ENVELOPE_BYTES {
+            return Err(LinkError::Malformed);
+        }
+        let Some(body) = rest.get(..length) else { break };
+        envelopes.push(postcard::from_bytes(body).map_err(|_| LinkError::Malformed)?);
+        stream.advance(4 + length);
+    }
+    Ok(())
+}
+
+/// The first Noise message, if it is whole.
+fn first_frame(sealed: &[u8]) -> Option<&[u8]> {
+    let (length, rest) = sealed.split_first_chunk()?;
+    rest.get(..usize::from(u16::from_be_bytes(*length)))
+}
+
+/// Panics if the pieces in which `input` comes change the envelopes that are read.
+pub(crate) fn fuzz(input: &[u8]) {
+    assert!(first_frame(input).is_none_or(|frame| input[2..].starts_with(frame)));
+    drop(postcard::from_bytes::<Hello>(input));
+    let read = |input: &[u8], piece| {
+        let (mut stream, mut envelopes, mut again) = (BytesMut::new(), Vec::new(), Vec::new());
+        let outcome = input.chunks(piece).try_for_each(|piece| {
+            stream.extend_from_slice(piece);
+            decode(&mut stream, &mut envelopes)
+        });
+        envelopes.iter().for_each(|envelope| encode(envelope, &mut again));
+        (again, outcome.is_ok())
+    };
+    let whole = read(input, usize::MAX);
+    assert_eq!(read(input, 7), whole);
+    assert_eq!(read(&whole.0, usize::MAX), (whole.0, true));
+}
+
 pub(super) struct Sender {
     stream: TcpStream,
     noise: TransportState,
@@ -178,24 +216,14 @@ impl Receiver {
             if self.stream.read_buf(&mut self.sealed).await? == 0 {
                 return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
             }
-            while let Some((length, rest)) = self.sealed.split_first_chunk()
-                && let Some(frame) = rest.get(..usize::from(u16::from_be_bytes(*length)))
-            {
+            while let Some(frame) = first_frame(&self.sealed) {
                 let start = self.plain.len();
                 self.plain.resize(start + frame.len(), 0);
                 let length = self.noise.read_message(frame, &mut self.plain[start..])?;
                 self.plain.truncate(start + length);
                 self.sealed.advance(2 + frame.len());
             }
-            while let Some((length, rest)) = self.plain.split_first_chunk() {
-                let length = u32::from_be_bytes(*length) as usize;
-                if length > MAX_ENVELOPE_BYTES {
-                    return Err(LinkError::Malformed);
-                }
-                let Some(body) = rest.get(..length) else { break };
-                envelopes.push(postcard::from_bytes(body).map_err(|_| LinkError::Malformed)?);
-                self.plain.advance(4 + length);
-            }
+            decode(&mut self.plain, &mut envelopes)?;
         }
         if self.plain.is_empty() && self.plain.try_reclaim(2 * MAX_FRAME_BYTES) {
             // One large message must not leave a large buffer on each of thousands of connections.

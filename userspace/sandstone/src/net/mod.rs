@@ -16,6 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::peer::Input;
 use crate::{Envelope, Layout, MAX_PEERS, Profile};
+pub(crate) use channel::fuzz;
 use channel::{Credentials, LinkError, Receiver, Sender};
 
 /// Messages beyond this, for one peer, are dropped; what matters is sent again.

@@ -20,7 +20,6 @@ use crate::store::Ticket;
 use crate::{Error, Store};
 use commands::{Session, Simple};
 use frame::Frame;
-pub(crate) use parse::fuzz;
 use parse::{Parsed, Parser};
 
 const MAX_CLIENTS: usize = 1024;
@@ -224,6 +223,11 @@ impl<'a> Connection<'a> {
         self.output.shrink_to(2 * FLUSH_BYTES);
         Ok(self.input.len() - before)
     }
+}
+
+pub(crate) fn fuzz(input: &[u8]) {
+    parse::fuzz(input);
+    scan::fuzz(input);
 }
 
 #[cfg(test)]

@@ -106,6 +106,14 @@ async fn page(
     Ok((keys, page.next))
 }
 
+/// Takes a pattern, a space and a key. Panics if a match is lost by widening the pattern, or a key misses itself.
+pub(super) fn fuzz(input: &[u8]) {
+    let mut words = input[..input.len().min(128)].splitn(2, |&byte| byte == b' ');
+    let (pattern, key) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+    assert!(!matches(pattern, key) || matches(&[b"*", pattern].concat(), &[b"any", key].concat()));
+    assert!(matches(&key.iter().flat_map(|&byte| [b'\\', byte]).collect::<Vec<_>>(), key));
+}
+
 /// Redis's glob: `*`, `?`, `[a-z]`, `[^a]` and `\`. Only the latest `*` is ever retried.
 fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
     let mut retry: Option<(&[u8], &[u8])> = None;
