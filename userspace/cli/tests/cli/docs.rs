@@ -2,11 +2,18 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use clap::Parser;
 
 use crate::{Site, succeeds};
 
+fn root() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
+}
+
 fn pages() -> Vec<(PathBuf, String)> {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    let root = root();
     let paths = fs::read_dir(root.join("docs"))
         .unwrap()
         .map(|entry| entry.unwrap().path())
@@ -85,6 +92,79 @@ fn every_command_parses() {
         }
     }
     assert!(count > 50);
+}
+
+/// The directory of the workspace's package with this name.
+fn package(name: &str) -> PathBuf {
+    let is_named = |dir: &PathBuf| {
+        fs::read_to_string(dir.join("Cargo.toml"))
+            .is_ok_and(|text| text.contains(&format!("\nname = {name:?}")))
+    };
+    let mut dirs =
+        ["userspace", "bench"].into_iter().flat_map(|group| fs::read_dir(root().join(group)).unwrap());
+    dirs.find_map(|entry| Some(entry.unwrap().path()).filter(is_named)).expect(name)
+}
+
+/// Runs a command that only reads, on no input. Of any other, it checks what the command names.
+fn check_command(words: &[&str], site: &Site) {
+    let after = |flag: &'static str| words.windows(2).filter(move |pair| pair[0] == flag).map(|pair| pair[1]);
+    match words {
+        [setting, rest @ ..] if setting.contains('=') => check_command(rest, site),
+        ["holdline-sctp-echo", ..] => drop(holdline_sctp_pair::EchoServer::try_parse_from(words).unwrap()),
+        ["cargo", "build" | "run" | "test", ..] => {
+            let packages: Vec<_> = after("-p").map(package).collect();
+            assert!(after("--example").all(|name| packages[0].join(format!("examples/{name}.rs")).exists()));
+        }
+        ["tshark", "-r", _, options @ ..] => {
+            let empty_capture = [0xa1b2_c3d4_u32, 0x4_0002, 0, 0, 65_535, 1].map(u32::to_le_bytes).concat();
+            fs::write(site.path("empty.pcap"), empty_capture).unwrap();
+            let mut tshark = Command::new("tshark");
+            tshark.arg("-nr").arg(site.path("empty.pcap"));
+            tshark.args(options.iter().map(|word| word.replace("MME", "192.0.2.1")));
+            assert!(tshark.output().unwrap().status.success());
+        }
+        ["jq", options @ ..] => {
+            assert!(Command::new("jq").args(options).stdin(Stdio::null()).status().unwrap().success())
+        }
+        ["sysctl", "-w", setting] => {
+            assert!(
+                Path::new("/proc/sys").join(setting.split_once('=').unwrap().0.replace('.', "/")).exists()
+            )
+        }
+        ["systemctl", "enable", "--now", unit] => {
+            assert!(root().join(format!("contrib/{unit}.service")).exists())
+        }
+        ["apt-get", "install", made] => check_command(&[made.trim_matches(['$', '(', ')'])], site),
+        ["scripts/bench", options @ ..] => {
+            holdline_cli::command().try_get_matches_from([&["holdline", "bench"], options].concat()).unwrap();
+        }
+        ["scripts/fuzz", seconds, targets @ ..] => {
+            let list = fs::read_to_string(root().join("bench/fuzz/src/lib.rs")).unwrap();
+            assert!(
+                seconds.parse::<u32>().is_ok()
+                    && targets.iter().all(|name| list.contains(&format!("({name:?},")))
+            );
+        }
+        [script] if script.starts_with("scripts/") => assert!(root().join(script).exists()),
+        _ => panic!("no check knows this command"),
+    }
+}
+
+#[test]
+fn every_command_of_another_program_is_checked() {
+    let (site, mut count) = (Site::new(), 0);
+    for (path, page) in pages() {
+        let script = blocks(&page, "sh").collect::<String>().replace("\\\n", " ");
+        for line in script.lines().filter(|line| arguments(line).is_none()) {
+            let words = shlex::split(line).unwrap();
+            for command in words.split(|word| word == "|" || word == "&&").filter(|words| !words.is_empty()) {
+                println!("{}: {command:?}", path.display());
+                check_command(&command.iter().map(String::as_str).collect::<Vec<_>>(), &site);
+                count += 1;
+            }
+        }
+    }
+    assert!(count > 20);
 }
 
 #[test]
