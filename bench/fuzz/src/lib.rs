@@ -5,6 +5,7 @@ mod files;
 mod frames;
 mod host;
 mod messages;
+mod requests;
 mod routes;
 mod sctp;
 mod sealed;
@@ -13,7 +14,7 @@ mod sealed;
 pub type Target = (&'static str, fn(&[u8]), fn() -> Vec<Vec<u8>>);
 
 /// A target with several parsers gives every input to each.
-pub const TARGETS: [Target; 14] = [
+pub const TARGETS: [Target; 15] = [
     ("config", files::config, files::config_seeds),
     ("sheet", holdline_hss::fuzz, files::sheet_seeds),
     ("store", holdline_sandstone::fuzz, files::store_seeds),
@@ -25,6 +26,7 @@ pub const TARGETS: [Target; 14] = [
     ("e2ap", messages::e2ap, messages::e2ap_seeds),
     ("rmr", messages::rmr, messages::rmr_seeds),
     ("routes", routes::check, routes::seeds),
+    ("requests", requests::check, requests::seeds),
     ("xapp", holdline_rft::fuzz::check, holdline_rft::fuzz::seeds),
     ("sealed", sealed::check, sealed::seeds),
     ("host", host::check, host::seeds),

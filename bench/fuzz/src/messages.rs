@@ -6,7 +6,7 @@ use holdline_e2ap::{Envelope, kpm};
 use holdline_rmr::{Frame, RouteTable};
 use holdline_xapps::cell_selector::{Decision, Report};
 
-fn node() -> Local {
+pub fn node() -> Local {
     Local::new(Identity { host: "hss".into(), realm: "example.org".into() }, vec![s6a::APPLICATION], 1)
 }
 

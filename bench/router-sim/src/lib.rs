@@ -16,7 +16,7 @@ mod world;
 
 use std::ops::Range;
 
-pub use machine::Bytes;
+pub use machine::{Bytes, gateway_with};
 pub use world::Tally;
 
 /// A seed that broke an invariant or did not finish.

@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use holdline_router::Reason;
 use holdline_router::gateway::{self, Clock, Enrolment, Eviction, Flow, Peer, Service};
 use holdline_router::replica::{self, Connection, Socket};
+use holdline_router::steer::{self, Pool, Route, RouteKey};
 use holdline_router::table::{FlowKey, Shelf, Store};
 use holdline_router::wire::{Endpoint, Frame};
 
@@ -106,6 +107,7 @@ impl<V: Copy, Role> Store<V> for Machine<V, Role> {
 
 #[derive(Debug, Default)]
 pub struct GatewayRole {
+    pub pools: Vec<(Endpoint, Pool)>,
     pub settings: gateway::Settings,
     pub listen: Endpoint,
     pub service: Service,
@@ -149,6 +151,22 @@ impl gateway::Host for Gateway {
     fn evicted(&self, eviction: &Eviction) {
         self.role.evictions.borrow_mut().push(*eviction);
     }
+}
+
+impl steer::Host for Gateway {
+    fn pool(&self, listen: &Endpoint) -> Option<&Pool> {
+        self.role.pools.iter().find(|(each, _)| each == listen).map(|(_, pool)| pool)
+    }
+
+    fn route(&self, _: &RouteKey) -> Option<&Route> {
+        None
+    }
+}
+
+/// A gateway with these pools and no service, whose members have never been heard.
+pub fn gateway_with(settings: gateway::Settings, pools: Vec<(Endpoint, Pool)>) -> impl steer::Host {
+    let role = GatewayRole { settings, pools, peers: vec![Peer::default()], ..GatewayRole::default() };
+    Gateway { role, ..Gateway::default() }
 }
 
 #[derive(Debug, Default)]

@@ -27,6 +27,19 @@ pub fn s1ap(input: &[u8]) {
     drop(nas::decode(nas::unverified(input)));
 }
 
+/// The header of a protected NAS message. Under the null algorithm, any input can have a right MAC.
+pub fn protected(input: &[u8]) {
+    for algorithm in [0, 2] {
+        let mut phone = nas::Security::new(1, [7; 32], algorithm, algorithm);
+        let mut core = phone.clone();
+        assert!(
+            core.clone().open(input, nas::Direction::Uplink).is_none_or(|plain| plain.len() <= input.len())
+        );
+        let pdu = phone.protect(input, nas::Header::Ciphered, nas::Direction::Uplink);
+        assert_eq!(core.open(&pdu, nas::Direction::Uplink).as_deref(), Some(input));
+    }
+}
+
 /// What an eNodeB sends first in each procedure.
 pub fn s1ap_seeds() -> Vec<Vec<u8>> {
     let mut radio = Radio::new(lab::sims(1), [192, 0, 2, 1].into());

@@ -20,6 +20,14 @@ pub use config::Config;
 pub use provisioning::Provisioning;
 pub use server::{Hss, StartError, start};
 
+/// As [`fuzz`], for the identities in a Cx request.
+#[doc(hidden)]
+pub fn fuzz_identity(text: &str) {
+    for identity in [subscriber::canonical_impi(text), subscriber::canonical_impu(text)] {
+        assert!(subscriber::leading_digits(&identity).is_none_or(|digits| digits.parse::<u64>().is_ok()));
+    }
+}
+
 /// Runs the reader of sheets on any bytes, and panics at a fault. It is no part of the interface.
 #[doc(hidden)]
 pub fn fuzz(input: &[u8]) {

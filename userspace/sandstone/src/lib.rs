@@ -30,12 +30,13 @@ pub use error::Error;
 pub use layout::{Layout, PeerId, Profile, Region, Slot};
 pub use message::{Envelope, Range};
 pub use record::{Condition, Entry, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Record, Space, Stamp, Version};
+pub use resp::fuzz_command;
 pub use ring::{MAX_PEERS, Ring, Rings};
 pub use role::{Sandstone, StartError, start};
 pub use store::{Page, Store};
 pub use table::{Health, Life, Member, Table};
 
-/// Runs every reader on any bytes, and panics at a fault. It is no part of the interface.
+/// Runs the readers of streams, files and rows on any bytes, and panics at a fault. It is no part of the interface.
 #[doc(hidden)]
 pub fn fuzz(input: &[u8]) {
     resp::fuzz(input);

@@ -210,20 +210,36 @@ fn authenticate(
     }
 }
 
+/// What a `HELLO` asks for.
+#[derive(Default)]
+pub(super) struct Hello<'a> {
+    resp3: Option<bool>,
+    login: Option<(&'a Bytes, &'a Bytes)>,
+}
+
+impl<'a> Hello<'a> {
+    pub fn parse(arguments: &'a [Bytes]) -> Result<Self, Frame> {
+        let Some((version, mut options)) = arguments.split_first() else { return Ok(Self::default()) };
+        if version != "2" && version != "3" {
+            return Err(Frame::Error("NOPROTO unsupported protocol version".into()));
+        }
+        let mut login = None;
+        while let [option, rest @ ..] = options {
+            (login, options) = match (option.to_ascii_uppercase().as_slice(), rest) {
+                (b"AUTH", [user, password, rest @ ..]) => (Some((user, password)), rest),
+                (b"SETNAME", [_, rest @ ..]) => (login, rest),
+                _ => return Err(Frame::error(format!("Syntax error in HELLO option '{}'", quote(option)))),
+            };
+        }
+        Ok(Self { resp3: Some(version == "3"), login })
+    }
+}
+
 fn hello(server: &Server, session: &mut Session, arguments: &[Bytes]) -> Result<Frame, Frame> {
-    let (resp3, mut options) = match arguments {
-        [] => (session.resp3, arguments),
-        [version, options @ ..] if version == "2" || version == "3" => (version == "3", options),
-        _ => return Err(Frame::Error("NOPROTO unsupported protocol version".into())),
-    };
-    while let [option, rest @ ..] = options {
-        options = match (option.to_ascii_uppercase().as_slice(), rest) {
-            (b"AUTH", [user, password, rest @ ..]) => {
-                authenticate(server, session, user, password).map(|_| rest)?
-            }
-            (b"SETNAME", [_, rest @ ..]) => rest,
-            _ => return Err(Frame::error(format!("Syntax error in HELLO option '{}'", quote(option)))),
-        };
+    let Hello { resp3, login } = Hello::parse(arguments)?;
+    let resp3 = resp3.unwrap_or(session.resp3);
+    if let Some((user, password)) = login {
+        authenticate(server, session, user, password)?;
     }
     if !session.authenticated {
         return Err(Frame::Error("NOAUTH HELLO needs AUTH first, or its own AUTH option".into()));

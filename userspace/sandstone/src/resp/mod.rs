@@ -225,6 +225,26 @@ impl<'a> Connection<'a> {
     }
 }
 
+/// Reads the words of any bytes as a command, and panics at a fault. It is no part of the interface.
+#[doc(hidden)]
+pub fn fuzz_command(input: &[u8]) {
+    let words: Vec<_> = input.split(|&byte| byte == b' ').map(Bytes::copy_from_slice).collect();
+    let [name, arguments @ ..] = &words[..] else { return };
+    let simple = Simple::parse(name, arguments);
+    assert!(simple.is_none() || !arguments.is_empty(), "a command on one key has no key");
+    let refusals = [
+        simple.and_then(Result::err),
+        commands::Hello::parse(arguments).err(),
+        scan::Options::parse(arguments).err(),
+    ];
+    for refusal in refusals.into_iter().flatten() {
+        let mut reply = Vec::new();
+        refusal.encode(false, &mut reply);
+        let line_ends = reply.iter().filter(|byte| b"\r\n".contains(byte)).count();
+        assert_eq!(line_ends, 2, "a client's word has broken the reply");
+    }
+}
+
 pub(crate) fn fuzz(input: &[u8]) {
     parse::fuzz(input);
     scan::fuzz(input);

@@ -47,24 +47,39 @@ fn number(word: &[u8]) -> Option<u64> {
     str::from_utf8(word).ok()?.parse().ok()
 }
 
+/// What follows the cursor of a `SCAN`.
+pub(super) struct Options<'a> {
+    pattern: &'a [u8],
+    count: usize,
+    wants_strings: bool,
+}
+
+impl<'a> Options<'a> {
+    pub fn parse(options: &'a [Bytes]) -> Result<Self, Frame> {
+        let (mut pattern, mut count, mut wants_strings) = (&b"*"[..], DEFAULT_COUNT, true);
+        for option in options.chunks(2) {
+            match (option[0].to_ascii_uppercase().as_slice(), option.get(1)) {
+                (b"MATCH", Some(word)) => pattern = word,
+                (b"TYPE", Some(word)) => wants_strings = word.eq_ignore_ascii_case(b"string"),
+                (b"COUNT", Some(word)) => {
+                    let positive = number(word).filter(|&count| count > 0);
+                    count =
+                        positive.ok_or_else(|| Frame::error("COUNT must be a positive integer"))? as usize;
+                }
+                _ => return Err(Frame::error("syntax error")),
+            }
+        }
+        Ok(Self { pattern, count, wants_strings })
+    }
+}
+
 pub(super) async fn scan(
     store: &Store,
     cursors: &Cursors,
     cursor: &[u8],
     options: &[Bytes],
 ) -> Result<Frame, Frame> {
-    let (mut pattern, mut count, mut wants_strings) = (&b"*"[..], DEFAULT_COUNT, true);
-    for option in options.chunks(2) {
-        match (option[0].to_ascii_uppercase().as_slice(), option.get(1)) {
-            (b"MATCH", Some(word)) => pattern = word,
-            (b"TYPE", Some(word)) => wants_strings = word.eq_ignore_ascii_case(b"string"),
-            (b"COUNT", Some(word)) => {
-                let positive = number(word).filter(|&count| count > 0);
-                count = positive.ok_or_else(|| Frame::error("COUNT must be a positive integer"))? as usize;
-            }
-            _ => return Err(Frame::error("syntax error")),
-        }
-    }
+    let Options { pattern, count, wants_strings } = Options::parse(options)?;
     let (keys, next) = page(store, pattern, cursors.recall(cursor)?, count).await?;
     let (keys, next) = if wants_strings { (keys, next) } else { Default::default() };
     let cursor = next.map_or(0, |key| cursors.remember(key));
