@@ -47,8 +47,9 @@ impl Lead {
         self.log.end() - self.flushed >= u64::from(world.config.max_lag.div_ceil(4))
     }
 
-    pub fn is_safe(&self) -> bool {
-        self.backups.iter().all(|backup| backup.acked.is_some())
+    /// Whether `member` may drop its copy. A backup may ask too, while its directory and this one differ.
+    pub fn can_spare(&self, member: MemberId) -> bool {
+        self.backups.iter().all(|backup| backup.id != member && backup.acked.is_some())
     }
 
     /// Whether every backup has every entry.

@@ -33,7 +33,7 @@ impl<C: Context> Slot<C> {
                 return self.on_progress(world, from, version, progress);
             }
             (Note::Forward(entries), Duty::Lead(lead)) => {
-                let is_safe = lead.is_safe();
+                let is_safe = lead.can_spare(from);
                 self.merge(world, entries);
                 let number = self.copy.as_ref().map_or(0, |(_, state)| state.ledger.merged(from));
                 world.tell(from, self.key, epoch, Note::Merged { number, is_safe });

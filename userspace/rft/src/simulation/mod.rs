@@ -224,6 +224,7 @@ fn random_run(seed: u64) -> blake3::Hash {
         let mut victims: BTreeSet<_> = (0..5).choose_multiple(&mut world.rng, count).into_iter().collect();
         if world.rng.random_bool(0.3) {
             victims.pop_first();
+            world.run_until("a leader", |world| world.status(0).leader.is_some());
             victims.insert(world.leader());
         }
         let (kind, length_ms, start_ms) =
@@ -270,6 +271,11 @@ fn random_faults_lose_only_what_their_victims_had_answered() {
         println!("seed {seed}");
         random_run(seed);
     }
+}
+
+#[test]
+fn a_backup_whose_directory_lags_keeps_its_copy() {
+    random_run(842);
 }
 
 #[test]
