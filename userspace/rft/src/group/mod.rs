@@ -15,7 +15,7 @@ use std::sync::Arc;
 use council::{Council, Metrics, is_quorum};
 use holdline_routes::Routes;
 use openraft::ServerState;
-use peers::{Hello, Peers};
+use peers::{Hello, LATE_BEATS, Peers};
 pub use peers::{Mood, Neighbour, Phase};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, watch};
@@ -101,6 +101,8 @@ pub struct Group {
     /// For how many beats this member could have stood for election, and could have founded a group.
     electable: u32,
     orphaned: u32,
+    /// For how many more beats this member may itself be the one that is cut off.
+    doubt: u32,
     has_warned: bool,
 }
 
@@ -118,6 +120,7 @@ impl Group {
             beats: 0,
             electable: 0,
             orphaned: 0,
+            doubt: 0,
             has_warned: false,
         }
     }
@@ -197,6 +200,7 @@ impl Group {
         if let Some(metrics) = &metrics {
             metrics.running_state.clone()?;
             self.take_stand(metrics, &mut outlook);
+            self.weigh_doubt(metrics, &outlook);
             self.lead(metrics);
             if let Some(council) = self.should_stand(metrics) {
                 council.raft.trigger().elect().await?;
@@ -245,10 +249,18 @@ impl Group {
         self.hello.leads.take_if(|_| outlook.leader != Some(self.me.address));
     }
 
+    /// A leader that is cut off loses the others one by one. If it unseated the first, Raft could commit that after
+    /// the partition, and contexts would pass from live primaries to stale copies.
+    fn weigh_doubt(&mut self, metrics: &Metrics, outlook: &Outlook) {
+        let timely = outlook.neighbours.iter().filter(|each| !each.is_late).map(|each| each.seat.id);
+        let is_sure = is_quorum(metrics, &timely.chain([self.me.id]).collect());
+        self.doubt = if is_sure { self.doubt.saturating_sub(1) } else { LATE_BEATS };
+    }
+
     fn lead(&mut self, metrics: &Metrics) {
         let Some(mut council) = self.council.take() else { return };
         let lease = self.hello.leads.as_ref().and_then(|_| council.lease(metrics));
-        if lease.is_some() {
+        if lease.is_some() && self.doubt == 0 {
             let present: Vec<_> = self.present().collect();
             council.govern(&self.config, metrics, &present, self.beats.is_multiple_of(REBALANCE_BEATS));
         }

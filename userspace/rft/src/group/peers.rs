@@ -9,7 +9,7 @@ use crate::config::{FAIL_BEATS, MAX_MEMBERS};
 use crate::directory::{Generation, MemberId, Seat};
 
 /// The silence after which messages are no longer relayed to a member.
-const LATE_BEATS: u32 = 4;
+pub const LATE_BEATS: u32 = 4;
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq, Serialize)]
 pub enum Phase {

@@ -279,6 +279,12 @@ fn a_backup_whose_directory_lags_keeps_its_copy() {
 }
 
 #[test]
+fn a_leader_that_is_cut_off_for_about_fail_ms_unseats_no_live_primary() {
+    random_run(2560);
+    random_run(2610);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     assert_eq!(random_run(1001), random_run(1001));
 }
