@@ -39,8 +39,9 @@ async fn fail_over(site: &Site, probe: &mut Probe) -> Result<Duration> {
 
 pub fn run(bench: &mut Bench) -> Result<()> {
     let kills = bench.rounds(100);
-    for hook in ["tcx", "xdp"] {
+    for (hook, offloads) in [("tcx", "Offloads on TCX"), ("xdp", "Offloads on XDP")] {
         let mut site = Site::new(bench.lab()?, hook, false, "")?;
+        bench.note_link(offloads, &site.lab, "gateway", "back")?;
         let route = [(Key::Number(KEY), site.members[..2].to_vec())];
         site.runtime.block_on(site.leader(POOL, &site.secret)?.write(1, &route))?;
         site.lab.kill("gateway")?;
