@@ -4,8 +4,12 @@
 mod config;
 mod heart;
 mod host;
+mod listeners;
+mod nat;
 mod poker;
+mod reporter;
 mod role;
+mod servers;
 pub mod shims;
 mod socket;
 pub mod status;

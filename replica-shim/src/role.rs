@@ -1,6 +1,6 @@
 //! Starts the role, and keeps the host in step with what its gateways list.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -13,14 +13,16 @@ use holdline_node::{BoxFuture, Node, Reply, Role, RoleError, Table};
 use holdline_router::Key;
 use serde_json::{Value, json};
 use tokio::net::UdpSocket;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::host::{self, Host};
 use crate::poker::{Occasion, Poker, Trigger};
+use crate::reporter::{Channel, Reporter};
+use crate::servers::{self, Findings};
 use crate::shims::{self, FELLOWS_VERB, POKE_VERB, REPORT_VERB, Reports, Surroundings};
-use crate::status::{GatewayStatus, Status};
+use crate::status::{GatewayStatus, ServerStatus, Status};
 use crate::{Config, heart, socket};
 
 /// The name of the role, of its table and of its pins.
@@ -38,8 +40,9 @@ pub struct Replica {
     shared: Arc<Shared>,
     poker: Poker,
     capacity: u32,
-    shims: Reports,
+    shims: Arc<Reports>,
     contact: Mutex<Option<Contact>>,
+    _tasks: JoinSet<()>,
 }
 
 struct Shared {
@@ -48,6 +51,7 @@ struct Shared {
     host: Mutex<Host>,
     catalog_key: [u8; 32],
     heartbeat_key: Key,
+    findings: watch::Sender<Findings>,
 }
 
 /// Everything that talks to the gateways. A reload replaces it.
@@ -75,13 +79,10 @@ pub async fn start(node: &Node, config: Config) -> Result<Replica, Error> {
         Ok((shared, poker, contact)) => {
             let verb = if adopting { "took over the pinned programs" } else { "attached" };
             tracing::info!("replica: {verb} on {}", interface.name);
-            Ok(Replica {
-                shared,
-                poker,
-                capacity,
-                shims: Reports::default(),
-                contact: Mutex::new(Some(contact)),
-            })
+            let shims = Arc::new(Reports::default());
+            let mut tasks = JoinSet::new();
+            tasks.spawn(servers::watch(shared.maps.clone(), shims.clone(), shared.findings.clone()));
+            Ok(Replica { shared, poker, capacity, shims, contact: Mutex::new(Some(contact)), _tasks: tasks })
         }
         Err(error) => {
             object.abandon();
@@ -127,9 +128,15 @@ async fn take_over(
         host: Mutex::new(host),
         catalog_key: node.secret.derive(catalog::KEY_LABEL),
         heartbeat_key: Key::new(&node.secret.derive(catalog::HEARTBEAT_KEY_LABEL)),
+        findings: watch::Sender::default(),
     });
     let contact = Contact::start(&shared, config, &poker.trigger).await?;
     Ok((shared, poker, contact))
+}
+
+fn open_socket(config: &Config, gateway: IpAddr) -> Result<UdpSocket, Error> {
+    UdpSocket::from_std(socket::to_gateway(config, gateway)?)
+        .map_err(|error| Error::kernel("watch a socket", error, "raise the limit on open files"))
 }
 
 fn edition(listing: &Listing) -> Edition {
@@ -141,12 +148,7 @@ impl Contact {
         let Interface { mac, index, .. } = find_interface(&shared.netlink, &config).await?;
         let mut sockets = Vec::new();
         for &gateway in &config.gateways {
-            let socket = UdpSocket::from_std(socket::to_gateway(&config, gateway)?);
-            sockets.push(
-                socket.map_err(|error| {
-                    Error::kernel("watch a socket", error, "raise the limit on open files")
-                })?,
-            );
+            sockets.push((open_socket(&config, gateway)?, open_socket(&config, gateway)?));
         }
         let mut host = shared.host.lock().await;
         host.forget_other_gateways(&config.gateways);
@@ -155,10 +157,13 @@ impl Contact {
         let heart = heart::start(&config, shared.heartbeat_key, mac, trigger.clone(), applied)?;
 
         let mut tasks = JoinSet::new();
-        for (index, socket) in sockets.into_iter().enumerate() {
+        for (index, (socket, for_reports)) in sockets.into_iter().enumerate() {
             let gateway = SocketAddr::new(config.gateways[index], config.port);
-            let follower =
-                Follower { shared: shared.clone(), vitals: heart.vitals.clone(), index, socket, gateway };
+            let channel = Channel { socket: for_reports, gateway, key: shared.catalog_key };
+            let listed = host.listing(gateway.ip()).services;
+            let reporter = Reporter::start(&mut tasks, channel, shared.findings.subscribe(), listed);
+            let vitals = heart.vitals.clone();
+            let follower = Follower { shared: shared.clone(), vitals, index, socket, gateway, reporter };
             tasks.spawn(follower.run(trigger.clone()));
         }
         tasks.spawn(keep_house(shared.clone(), config.clone(), index, heart.vitals.clone()));
@@ -173,6 +178,7 @@ struct Follower {
     index: usize,
     socket: UdpSocket,
     gateway: SocketAddr,
+    reporter: Reporter,
 }
 
 impl Follower {
@@ -188,8 +194,10 @@ impl Follower {
                 let usage = known.leaving.then(|| self.usage(&known)).flatten();
                 if let Ok(Some(listing)) = timeout(ANSWER_TIMEOUT, self.ask(usage)).await {
                     let new = edition(&listing);
+                    let listed = listing.services.clone();
                     match self.apply(listing).await {
                         Ok(()) if new != contact.applied.get() => {
+                            self.reporter.announce(listed).await;
                             contact.applied.set(new);
                             trigger.pull(Occasion::Everything);
                         }
@@ -265,6 +273,8 @@ impl Replica {
             address: each.address,
             state: if each.answering.load(Relaxed) { "up" } else { "silent" }.into(),
         });
+        let interfaces = self.shared.netlink.link_states(&[&contact.config.interface]).await?;
+        let servers = self.shared.findings.borrow().servers.clone();
         Ok(Status {
             interface: contact.config.interface.clone(),
             services: host::services(&self.shared.maps)?.into_iter().collect(),
@@ -273,6 +283,8 @@ impl Replica {
             max_connections: self.capacity,
             counters: self.shared.maps.counters.all(),
             shims: self.shims.with(None),
+            servers: servers.into_iter().map(|(service, state)| ServerStatus { service, state }).collect(),
+            interfaces,
         })
     }
 

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use holdline_datapath::Counters;
 use holdline_node::table;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::shims::ShimStatus;
 
@@ -28,6 +28,35 @@ pub struct Status {
     /// The servers that `holdline exec` runs.
     #[serde(default)]
     pub shims: Vec<ShimStatus>,
+    /// Whether each service has a server.
+    #[serde(default)]
+    pub servers: Vec<ServerStatus>,
+    /// The state of its interface, by name: `up`, `no-carrier`, `down` or `missing`.
+    #[serde(default)]
+    pub interfaces: BTreeMap<String, String>,
+}
+
+/// The server of one service.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct ServerStatus {
+    /// The service's address.
+    pub service: SocketAddr,
+    /// Whether there is one.
+    pub state: ServerState,
+}
+
+/// Whether a service has a server on this host.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ServerState {
+    /// A socket listens for it.
+    Listening,
+    /// A NAT rule hands it on, as to a container.
+    Forwarded,
+    /// Neither is so.
+    NoServer,
+    /// The kernel does not list its sockets. Gateways are told that there is a server.
+    Unknown,
 }
 
 /// One gateway, as the replica sees it.
@@ -61,8 +90,16 @@ pub fn text(status: &Value) -> String {
     } else {
         table::render(&["SERVER", "STATE", "CONNECTIONS", "DIVERGENCES", "MEMBERS"], shims)
     };
+    let servers = replica.servers.iter().map(|server| {
+        [server.service.to_string(), json!(server.state).as_str().unwrap_or_default().to_owned()]
+    });
+    let servers = if replica.servers.is_empty() {
+        String::new()
+    } else {
+        table::render(&["SERVICE", "STATE"], servers)
+    };
     format!(
-        "replica: on {}, serving {}, {} of {} connections\n{}{hint}{shims}{}",
+        "replica: on {}, serving {}, {} of {} connections\n{}{hint}{servers}{shims}{}",
         replica.interface,
         if services.is_empty() { "nothing".into() } else { services.join(", ") },
         replica.connections,

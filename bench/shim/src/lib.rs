@@ -26,7 +26,7 @@ fn redis(port: u16) -> Vec<String> {
 fn run(bench: &mut Bench) -> Result<()> {
     let (lab, tcp) = (bench.lab()?, Tcp { hook: bench.options.hook, ..Tcp::default() });
     tcp.wire(&lab)?;
-    tcp.deploy(&lab, &[("shim", (VIP, WITH_SHIM).into()), ("bare", (VIP, WITHOUT).into())])?;
+    tcp.deploy_before_servers(&lab, &[("shim", (VIP, WITH_SHIM).into()), ("bare", (VIP, WITHOUT).into())])?;
     for host in tcp.replica_names() {
         lab.spawn(&host, [lab.holdline_argv(&host, &["exec", "--"])?, redis(WITH_SHIM)].concat())?;
         lab.spawn(&host, redis(WITHOUT))?;

@@ -1,9 +1,10 @@
-//! How a replica's daemon learns its services from a gateway's, on the heartbeat port.
+//! How a replica's daemon learns its services from a gateway's, and reports on its servers, on the heartbeat port.
 //!
 //! A datagram is `HLC`, the format's version, a keyed BLAKE3 hash of the rest, and one JSON message.
 
 use std::net::{IpAddr, SocketAddr};
 
+use holdline_router::gateway::MAX_SERVICES;
 use serde::{Deserialize, Serialize};
 
 /// The label of the key, under the node secret.
@@ -14,6 +15,9 @@ pub const HEARTBEAT_KEY_LABEL: &str = holdline_router::heartbeat::KEY_LABEL;
 
 /// The longest datagram: enough for every service of a gateway on IPv6.
 pub const MAX_BYTES: usize = 8192;
+
+/// The longest text in a [`Health`].
+pub const MAX_TEXT_BYTES: usize = 400;
 
 const MAGIC: [u8; 4] = *b"HLC\x01";
 
@@ -48,7 +52,34 @@ pub struct Fellows {
     pub others: Vec<IpAddr>,
 }
 
-/// One message.
+/// How a replica's servers are. A service that it has yet to look at is in neither list.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Eq, Serialize)]
+#[serde(default)]
+pub struct Health {
+    /// The services that have a server.
+    pub served: Vec<SocketAddr>,
+    /// Those that have none.
+    pub unserved: Vec<SocketAddr>,
+    /// The points at which the shims on its host have seen their groups' output differ.
+    pub divergences: u64,
+    /// The latest that one of them has seen.
+    pub last_divergence: Option<String>,
+}
+
+impl Health {
+    /// Cuts it down to what fits a datagram, with text that is safe to print.
+    pub fn bounded(mut self) -> Self {
+        self.unserved.truncate(MAX_SERVICES);
+        self.served.truncate(MAX_SERVICES - self.unserved.len());
+        if let Some(text) = &mut self.last_divergence {
+            let printable = |each: char| if each == ' ' || each.is_ascii_graphic() { each } else { '?' };
+            *text = text.chars().take(MAX_TEXT_BYTES).map(printable).collect();
+        }
+        self
+    }
+}
+
+/// One message. A daemon ignores a kind that it does not know.
 #[derive(Clone, Debug, Deserialize, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Message {
@@ -80,6 +111,24 @@ pub enum Message {
         /// The replicas.
         fellows: Fellows,
     },
+    /// Says how the sender's servers are.
+    Health {
+        /// Random, and echoed.
+        nonce: u64,
+        /// From the last receipt. It shows that the report is new.
+        ticket: u64,
+        /// The report.
+        health: Health,
+    },
+    /// Answers that.
+    Receipt {
+        /// From the report.
+        nonce: u64,
+        /// Whether its ticket was good. If not, it should be sent again.
+        is_accepted: bool,
+        /// For the next report.
+        next_ticket: u64,
+    },
 }
 
 impl Message {
@@ -99,9 +148,25 @@ impl Message {
 
 #[cfg(test)]
 mod tests {
-    use holdline_router::gateway::MAX_SERVICES;
-
     use super::*;
+
+    #[test]
+    fn any_report_is_cut_to_fit_and_its_text_made_printable() {
+        let service = "[ffff:ffff:ffff:ffff:ffff:ffff:ffff:fffe]:65535".parse().unwrap();
+        let health = Health {
+            served: vec![service; 1000],
+            unserved: vec![service; 10],
+            divergences: u64::MAX,
+            last_divergence: Some("a \x1b[2J\n\u{202e}".to_owned() + &"\"".repeat(MAX_BYTES)),
+        }
+        .bounded();
+        assert_eq!((health.served.len(), health.unserved.len()), (MAX_SERVICES - 10, 10));
+        assert!(health.last_divergence.as_ref().unwrap().starts_with("a ?[2J??\""));
+        let message = Message::Health { nonce: u64::MAX, ticket: u64::MAX, health };
+        let datagram = message.seal(&[1; 32]);
+        assert!(datagram.len() <= MAX_BYTES);
+        assert_eq!(Message::open(&datagram, &[1; 32]), Some(message));
+    }
 
     #[test]
     fn the_longest_answer_fits_and_any_damage_to_it_is_noticed() {

@@ -1,5 +1,6 @@
 //! Network interfaces and their addresses, over netlink.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 
@@ -7,7 +8,7 @@ use futures_util::TryStreamExt;
 use holdline_router::wire::Mac;
 use rtnetlink::packet_route::address::AddressMessage;
 use rtnetlink::packet_route::link::{
-    InfoData, InfoVlan, LinkAttribute, LinkInfo, LinkLayerType, LinkMessage,
+    InfoData, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
 };
 
 use crate::Error;
@@ -131,6 +132,28 @@ impl Netlink {
     pub async fn interfaces(&self) -> Result<Vec<Interface>, Error> {
         let links = self.0.link().get().execute().map_ok(Interface::from).try_collect().await;
         links.map_err(|error| failed("list the interfaces", error))
+    }
+
+    /// The state of each of these interfaces: `up`, `no-carrier`, `down` or `missing`.
+    pub async fn link_states(&self, names: &[&str]) -> Result<BTreeMap<String, String>, Error> {
+        let mut states = BTreeMap::new();
+        for &name in names {
+            let request = self.0.link().get().match_name(name.to_owned());
+            let links = request.execute().try_collect::<Vec<_>>().await;
+            let flags = match links.map_err(|error| failed(format!("read the state of {name}"), error)) {
+                Ok(links) => links.first().map(|link| link.header.flags),
+                Err(error) if error.errno() == Some(libc::ENODEV) => None,
+                Err(error) => return Err(error),
+            };
+            let state = match flags {
+                None => "missing",
+                Some(flags) if !flags.contains(LinkFlags::Up) => "down",
+                Some(flags) if !flags.contains(LinkFlags::LowerUp) => "no-carrier",
+                Some(_) => "up",
+            };
+            states.insert(name.to_owned(), state.to_owned());
+        }
+        Ok(states)
     }
 
     async fn on_loopback(&self, address: IpAddr) -> Result<Vec<AddressMessage>, Error> {

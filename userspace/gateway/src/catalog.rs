@@ -1,8 +1,10 @@
-//! The daemon's share of the heartbeat port: tells replicas their services, and serves the route API.
+//! The daemon's share of the heartbeat port: tells replicas their services, takes their reports, and serves the
+//! route API.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Instant;
 
 use holdline_datapath::Error;
 use holdline_datapath::catalog::{Fellows, KEY_LABEL, Listing, MAX_BYTES, Message, Usage};
@@ -12,6 +14,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
 
+use crate::health::Reports;
 use crate::seats::Seats;
 
 /// What each replica that is being removed last said of its connections.
@@ -41,6 +44,7 @@ pub async fn serve(
     secret: Secret,
     seats: watch::Receiver<Seats>,
     usages: watch::Sender<Usages>,
+    reports: watch::Sender<Reports>,
     on_route: impl Fn(&str, Request) -> Result<Answer, Refusal>,
 ) {
     use holdline_routes::Message as Routing;
@@ -62,6 +66,15 @@ pub async fn serve(
             let others =
                 seated.filter_map(|seat| seats.address(seat)).filter(|&other| other != own).collect();
             Message::Fellows { nonce, fellows: Fellows { own, others } }.seal(&key)
+        } else if let Some(Message::Health { nonce, ticket, health }) = Message::open(datagram, &key) {
+            let address = sender.ip().to_canonical();
+            if !seats.borrow().enrolments.contains_key(&address) {
+                continue;
+            }
+            let mut receipt = (false, 0);
+            reports.send_modify(|reports| receipt = reports.receive(address, ticket, health, Instant::now()));
+            let (is_accepted, next_ticket) = receipt;
+            Message::Receipt { nonce, is_accepted, next_ticket }.seal(&key)
         } else if let Some(Routing::Request { nonce, pool, request }) = Routing::open(datagram, &route_key) {
             Routing::Answer { nonce, answer: on_route(&pool, request) }.seal(&route_key)
         } else {

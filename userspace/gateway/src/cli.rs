@@ -136,11 +136,22 @@ fn replica_table(services: &[ServiceStatus]) -> String {
                 replica.connections.to_string(),
                 replica.evictions.to_string(),
                 or_dash(replica.mac.as_ref()),
+                or_dash(replica.divergences),
             ]
         })
     });
-    let headings =
-        ["SERVICE", "LISTEN", "OUTPUT", "REPLICA", "STATE", "HEARTBEAT", "CONNECTIONS", "EVICTIONS", "MAC"];
+    let headings = [
+        "SERVICE",
+        "LISTEN",
+        "OUTPUT",
+        "REPLICA",
+        "STATE",
+        "HEARTBEAT",
+        "CONNECTIONS",
+        "EVICTIONS",
+        "MAC",
+        "DIVERGENCES",
+    ];
     table::render(&headings, rows)
 }
 

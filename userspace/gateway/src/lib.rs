@@ -4,6 +4,7 @@ mod catalog;
 mod changes;
 pub mod cli;
 mod config;
+mod health;
 mod kernel;
 mod pools;
 pub mod report;

@@ -8,7 +8,9 @@ use holdline_datapath::gateway::{Hook, Maps};
 use holdline_router::Instant;
 use holdline_router::gateway::{Duty, Flow, Output, Peer, Phase, Seat, Service};
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
+use crate::health::Reports;
 use crate::kernel::Census;
 pub use crate::pools::report::{MemberStatus, PoolStatus, RouteStatus};
 use crate::seats::Seats;
@@ -45,6 +47,9 @@ pub struct GatewayStatus {
     pub suspect_ms: u32,
     /// Counts by reason, under `passed`, `handled`, `dropped` and `events`.
     pub counters: BTreeMap<String, BTreeMap<String, u64>>,
+    /// The state of the two interfaces, by name: `up`, `no-carrier`, `down` or `missing`.
+    #[serde(default)]
+    pub interfaces: BTreeMap<String, String>,
 }
 
 /// One service.
@@ -77,6 +82,12 @@ pub struct ReplicaStatus {
     pub connections: u64,
     /// The connections, of any service, that its host has been evicted from.
     pub evictions: u64,
+    /// The points at which the shims on its host have seen their groups' output differ, if it reports.
+    #[serde(default)]
+    pub divergences: Option<u64>,
+    /// The latest that one of them has seen.
+    #[serde(default)]
+    pub last_divergence: Option<String>,
 }
 
 /// Whether a replica is usable.
@@ -93,6 +104,9 @@ pub enum ReplicaState {
     Draining,
     /// It is leaving its connections.
     Removing,
+    /// It beats, and nothing on it listens for the service. It is still offered new connections.
+    #[serde(rename = "no-server")]
+    NoServer,
 }
 
 /// The answer to `flow list --json`.
@@ -128,6 +142,7 @@ pub(crate) struct Source<'a> {
     pub maps: &'a Maps,
     pub config: &'a Config,
     pub seats: &'a Seats,
+    pub reports: &'a watch::Sender<Reports>,
 }
 
 impl Source<'_> {
@@ -152,6 +167,7 @@ impl Source<'_> {
             max_connections: self.config.max_connections,
             suspect_ms: self.config.suspect_ms,
             counters: self.maps.counters.all(),
+            interfaces: BTreeMap::new(),
         };
         Ok(Status { gateway, services, pools })
     }
@@ -168,13 +184,23 @@ impl Source<'_> {
             let peer = self.maps.peers.get(&seat.peer.into())?.unwrap_or_default();
             let age_ms = || holdline_datapath::kernel_ms().saturating_sub(peer.beat_at_kernel_ms());
             let heartbeat_age_ms = peer.mac().is_known().then(age_ms);
+            // Read after the peer, since a replica reports before it says that it is set up.
+            let reports = self.reports.borrow();
+            let now = std::time::Instant::now();
+            let health = reports.current(address, now);
+            let state = match self.state(seat, &peer, heartbeat_age_ms) {
+                ReplicaState::Up => reports.state(address, listen, now),
+                other => other,
+            };
             replicas.push(ReplicaStatus {
                 address,
-                state: self.state(seat, &peer, heartbeat_age_ms),
+                state,
                 mac: peer.mac().is_known().then(|| peer.mac().to_string()),
                 heartbeat_age_ms,
                 connections: census.by_seat.get(&(listen, index)).copied().unwrap_or(0),
                 evictions: peer.evictions(),
+                divergences: health.map(|health| health.divergences),
+                last_divergence: health.and_then(|health| health.last_divergence.clone()),
             });
         }
         Ok(ServiceStatus {

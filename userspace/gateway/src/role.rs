@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use holdline_datapath::catalog::HEARTBEAT_KEY_LABEL;
 use holdline_datapath::gateway::{self, Hook, Maps};
@@ -16,9 +16,10 @@ use tokio::sync::{Mutex, watch};
 use tokio::task::JoinSet;
 
 use crate::changes::{self, ChangeError, Changes, Request};
+use crate::health::Reports;
 use crate::kernel::{self, Census, Sides};
 use crate::pools::Pools;
-use crate::report::Source;
+use crate::report::{Source, Status};
 use crate::seats::Seats;
 use crate::{Config, Error, catalog};
 
@@ -45,6 +46,7 @@ struct Shared {
     changes_path: PathBuf,
     seats: watch::Sender<Seats>,
     usages: watch::Sender<catalog::Usages>,
+    reports: watch::Sender<Reports>,
     /// Held throughout any change to the maps.
     wishes: Mutex<Wishes>,
     /// Has a lock of its own, so that a leader's write never waits for a census.
@@ -84,6 +86,7 @@ pub async fn start(node: &Node, config: Config) -> Result<Gateway, Error> {
         node.secret.clone(),
         shared.seats.subscribe(),
         shared.usages.clone(),
+        shared.reports.clone(),
         on_route,
     ));
     tasks.spawn(keep_house(shared.clone()));
@@ -111,6 +114,7 @@ async fn take_over(
     let shared = Shared {
         seats: watch::Sender::new(kernel::read_seats(&maps)?),
         usages: watch::Sender::default(),
+        reports: watch::Sender::default(),
         maps,
         netlink,
         key: Key::new(&node.secret.derive(HEARTBEAT_KEY_LABEL)),
@@ -174,9 +178,28 @@ impl Shared {
         let (shared, config) = (self.clone(), self.wishes.lock().await.config.clone());
         let seats = self.seats.borrow().clone();
         Ok(tokio::task::spawn_blocking(move || {
-            read(Source { maps: &shared.maps, config: &config, seats: &seats })
+            read(Source { maps: &shared.maps, config: &config, seats: &seats, reports: &shared.reports })
         })
         .await??)
+    }
+
+    async fn status(self: &Arc<Self>) -> Result<Status, RoleError> {
+        let hook = self.hook;
+        let pools = self.pools().status(&self.maps)?;
+        let mut status = self.inspect(move |source| source.status(hook, pools)).await?;
+        let gateway = &mut status.gateway;
+        gateway.interfaces = self.netlink.link_states(&[&gateway.front, &gateway.back]).await?;
+        Ok(status)
+    }
+
+    fn age_reports(&self) {
+        let seats = self.seats.borrow().clone();
+        let is_beating = |address| {
+            let peer = self.maps.peers.get(&seats.enrolments.get(&address)?.peer).ok()??;
+            let silence_ms = holdline_datapath::kernel_ms().saturating_sub(peer.beat_at_kernel_ms());
+            Some(Duration::from_millis(silence_ms) < TICK)
+        };
+        self.reports.send_modify(|reports| reports.tick(Instant::now(), is_beating));
     }
 
     /// Frees the seats of leaving replicas that were unused at the last tick and still are. Waiting one tick
@@ -250,6 +273,7 @@ async fn keep_house(shared: Arc<Shared>) {
     let mut last_complaint = None;
     for tick in 0_u64.. {
         tokio::time::sleep(TICK).await;
+        shared.age_reports();
         let chores = async {
             shared.free_seats(&mut unused).await?;
             if tick % TICKS_PER_EXPIRY == 0 {
@@ -271,9 +295,8 @@ async fn keep_house(shared: Arc<Shared>) {
 
 impl Role for Gateway {
     fn status(&self) -> BoxFuture<'_, Value> {
-        let (hook, pools) = (self.shared.hook, self.shared.pools().status(&self.shared.maps));
         Box::pin(async move {
-            match self.shared.inspect(move |source| source.status(hook, pools?)).await {
+            match self.shared.status().await {
                 Ok(status) => json!(status),
                 Err(error) => json!({ "gateway": { "error": error.to_string() } }),
             }

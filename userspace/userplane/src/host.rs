@@ -1,5 +1,7 @@
 //! What the user plane needs of the host, and changes on it.
 
+use std::collections::BTreeMap;
+
 use holdline_datapath::{Error, Interface, Netlink};
 use holdline_node::nft;
 use holdline_router::tunnel::{Settings, gtp};
@@ -8,6 +10,13 @@ use crate::Config;
 
 const FORWARDING: &str = "/proc/sys/net/ipv4/ip_forward";
 const NFT_REMEDY: &str = "install nftables, and run holdline as root";
+
+/// The state of each interface that phones' packets cross.
+pub async fn link_states(netlink: &Netlink, config: &Config) -> Result<BTreeMap<String, String>, Error> {
+    let mut names = vec![config.access.as_str(), config.device.as_str()];
+    names.extend(config.network.as_deref());
+    netlink.link_states(&names).await
+}
 
 /// The operator's interfaces, as they are now.
 pub struct Sides {

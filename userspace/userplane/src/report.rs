@@ -28,6 +28,9 @@ pub struct Status {
     pub counters: BTreeMap<String, BTreeMap<String, u64>>,
     /// The daemon's counts.
     pub daemon: Totals,
+    /// The state of each of its interfaces, by name: `up`, `no-carrier`, `down` or `missing`.
+    #[serde(default)]
+    pub interfaces: BTreeMap<String, String>,
 }
 
 /// What the daemon has done since it started.

@@ -1,5 +1,6 @@
 //! Starts the user plane, and carries its decisions out.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddrV4;
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
@@ -11,7 +12,7 @@ use holdline_datapath::gateway::Hook;
 use holdline_datapath::tunnel::{self, Maps};
 use holdline_datapath::{Error, Interface, Netlink, Object, Pins, kernel_ms};
 use holdline_router::tunnel::{Tunnel, Usage};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
 use crate::host::{self, Sides};
@@ -38,6 +39,7 @@ struct Shared {
     sockets: Sockets,
     needs: mpsc::Sender<Need>,
     in_step: AtomicBool,
+    link_states: watch::Sender<BTreeMap<String, String>>,
     /// Held while its actions are carried out, which keeps them in order.
     plane: Mutex<Plane>,
 }
@@ -160,6 +162,7 @@ impl UserPlane {
             max_bearers: config.max_bearers,
             counters: maps.counters.all(),
             daemon: plane.totals(),
+            interfaces: self.shared.link_states.borrow().clone(),
         }
     }
 }
@@ -184,8 +187,21 @@ async fn take_over(
     host::route(netlink, config, &device, sides.mtu).await?;
     host::set_nat(config, config.nat)?;
     maps.settings.set(&0, &sides.settings(config, &device))?;
+    let link_states = watch::Sender::new(host::link_states(netlink, config).await?);
     object.commit(attachment)?;
-    Ok((Shared { config: config.clone(), hook, maps, sockets, needs, in_step: false.into(), plane }, device))
+    Ok((
+        Shared {
+            config: config.clone(),
+            hook,
+            maps,
+            sockets,
+            needs,
+            in_step: false.into(),
+            link_states,
+            plane,
+        },
+        device,
+    ))
 }
 
 impl Shared {
@@ -246,12 +262,15 @@ async fn relay_reassembled(shared: Arc<Shared>) {
     }
 }
 
-/// Expires what waits, and follows changes to the interfaces' addresses and MTU.
+/// Expires what waits, and follows changes to the interfaces' states, addresses and MTU.
 async fn keep_house(shared: Arc<Shared>, netlink: Netlink, mut sides: Sides, device: Interface) {
     let config = &shared.config;
     loop {
         tokio::time::sleep(TICK).await;
         shared.act(Plane::on_tick);
+        if let Ok(states) = host::link_states(&netlink, config).await {
+            shared.link_states.send_replace(states);
+        }
         let Ok(now) = Sides::find(&netlink, config).await else { continue };
         now.access.exit_unless(sides.access.index);
         now.network.iter().zip(&sides.network).for_each(|(new, old)| new.exit_unless(old.index));

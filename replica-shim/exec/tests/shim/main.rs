@@ -39,7 +39,7 @@ impl Site {
         };
         let lab = Lab::new().unwrap();
         tcp.wire(&lab).unwrap();
-        tcp.deploy(&lab, &[("app", SERVICE), ("app6", SERVICE6)]).unwrap();
+        tcp.deploy_before_servers(&lab, &[("app", SERVICE), ("app6", SERVICE6)]).unwrap();
         Self(lab)
     }
 

@@ -44,7 +44,8 @@ fn take_over_and_fail_back(hook: Hook) {
     rig.servers[1].kill();
     talkers.iter().for_each(|talker| rig.wait_for_members(talker.port, &[2]));
     rig.lab.heal("gw0").unwrap();
-    rig.wait_until_up("gw0");
+    wait_for("gw0 to hear the replicas", || rig.states("gw0") == ["up", "no-server", "up"].repeat(2))
+        .unwrap();
     move_to(&mut rig, "gw0");
     download.hear(10 << 20);
     idle.exchange(50_000, 50_000);

@@ -27,9 +27,9 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use clap::{Args, ValueEnum};
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::{Error, Expectation, Lab, Outcome, Recipe, Result};
+use crate::{Error, Expectation, Lab, Outcome, Recipe, Result, wait_for};
 
 pub use servers::{IPERF3_PORT, WEB_PORT, start_iperf3, start_nginx};
 
@@ -173,11 +173,8 @@ impl Tcp {
     /// Starts `holdline` on the gateways and replicas of a wired lab, and returns once each
     /// gateway has every replica up. Start the servers first.
     pub fn deploy(&self, lab: &Lab, services: &[(&str, SocketAddr)]) -> Result<()> {
-        for gateway in GATEWAYS {
-            lab.start_holdline(gateway, &self.gateway_table(lab, services)?)?;
-        }
+        self.start_daemons(lab, services)?;
         for (index, replica) in self.replica_names().into_iter().enumerate() {
-            lab.start_holdline(&replica, &self.replica_table(lab)?)?;
             for (gateway, service) in
                 GATEWAYS.iter().flat_map(|each| (0..services.len()).map(move |n| (each, n)))
             {
@@ -190,6 +187,37 @@ impl Tcp {
             }
         }
         lab.settle()
+    }
+
+    /// As [`Tcp::deploy`], for servers that need the daemon first, as those under the shim do. It returns
+    /// once each gateway has every replica set up, with a server or without.
+    pub fn deploy_before_servers(&self, lab: &Lab, services: &[(&str, SocketAddr)]) -> Result<()> {
+        self.start_daemons(lab, services)?;
+        for gateway in GATEWAYS {
+            wait_for(&format!("{gateway} to have every replica set up"), || {
+                lab.status(gateway).is_ok_and(|status| self.is_set_up(&status, services.len()))
+            })?;
+        }
+        Ok(())
+    }
+
+    fn is_set_up(&self, status: &Value, services: usize) -> bool {
+        (0..services).all(|service| {
+            (0..usize::from(self.replicas)).all(|replica| {
+                let state = &status["services"][service]["replicas"][replica]["state"];
+                state == "up" || state == "no-server"
+            })
+        })
+    }
+
+    fn start_daemons(&self, lab: &Lab, services: &[(&str, SocketAddr)]) -> Result<()> {
+        for gateway in GATEWAYS {
+            lab.start_holdline(gateway, &self.gateway_table(lab, services)?)?;
+        }
+        for replica in self.replica_names() {
+            lab.start_holdline(&replica, &self.replica_table(lab)?)?;
+        }
+        Ok(())
     }
 }
 
