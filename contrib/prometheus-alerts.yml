@@ -22,6 +22,16 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: 'Replica {{ $labels.replica }} of {{ $labels.service }} takes no connections.'}
+      - alert: HoldlineNoServer
+        expr: 'holdline_service_replica_no_server == 1'
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: 'Nothing listens for {{ $labels.service }} on {{ $labels.replica }}. Start its server.'}
+      - alert: HoldlineInterfaceDown
+        expr: 'holdline_gateway_interface_up == 0 or holdline_replica_interface_up == 0 or holdline_user_plane_interface_up == 0'
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: 'Interface {{ $labels.interface }} is down or has no carrier.'}
       - alert: HoldlineEvictions
         expr: 'sum by (instance) (increase(holdline_gateway_events_total{event=~"evicted_(silent|stalled)"}[10m])) > 0'
         for: 0m
@@ -38,7 +48,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: 'Member {{ $labels.member }} of {{ $labels.pool }} is passed over.'}
       - alert: HoldlineReplicasDiverge
-        expr: 'increase(holdline_shim_divergences_total[10m]) > 0'
+        expr: 'increase(holdline_shim_divergences_total[10m]) > 0 or increase(holdline_service_replica_divergences_total[10m]) > 0'
         for: 0m
         labels: {severity: warning}
         annotations: {summary: 'Replicas of a server give different replies.'}

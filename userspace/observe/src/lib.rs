@@ -3,6 +3,7 @@
 pub mod capture;
 pub mod doctor;
 pub mod endpoint;
+mod hosts;
 pub mod measures;
 pub mod monitor;
 pub mod trouble;

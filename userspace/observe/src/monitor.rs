@@ -8,11 +8,15 @@ use serde_json::Value;
 use crate::{measures, phrase, plain, select};
 
 /// States that are reported when they change, each with what to call its owner.
-const STATES: [(&str, &str); 13] = [
+const STATES: [(&str, &str); 17] = [
     ("services/*service=name/replicas/*replica=address/state", ""),
     ("pools/*pool=name/members/*member=address/state", ""),
     ("replica/gateways/*gateway=address/state", ""),
     ("replica/shims/*server=server/state", ""),
+    ("replica/servers/*service=service/state", ""),
+    ("gateway/interfaces/*interface", ""),
+    ("replica/interfaces/*interface", ""),
+    ("echo/user_plane/interfaces/*interface", ""),
     ("sandstone/state", "store"),
     ("sandstone/peers_up", "store peers up"),
     ("echo/agent/role", "agent"),

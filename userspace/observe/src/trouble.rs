@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{phrase, plain, select};
+use crate::{hosts, phrase, plain, select};
 
 /// A table that is this full is worth a warning.
 const NEARLY_FULL: f64 = 0.9;
@@ -28,7 +28,7 @@ const GROUPS: [(&str, &str, &str); 5] = [
 
 /// Adds `trouble`, failures first, and `healthy` to a status.
 pub fn annotate(status: &mut Value) {
-    let mut all = Vec::new();
+    let mut all = hosts::trouble(status);
     let mut add = |is_failure, text| all.push(Trouble { is_failure, text });
     for (path, noun, owner) in GROUPS {
         for (labels, list) in select(status, path) {

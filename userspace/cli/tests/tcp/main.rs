@@ -3,6 +3,7 @@
 mod app;
 mod clients;
 mod gateways;
+mod health;
 mod limits;
 mod networks;
 mod operations;
