@@ -78,6 +78,10 @@ fn eight_replicas_on_xdp_are_lost_one_by_one() {
 fn a_download_crosses_the_back_link_once_and_iperf3_runs() {
     let mut rig = Rig::wired(Tcp::default());
     rig.services.push(("iperf3", (VIP, IPERF3_PORT).into()));
+    let start_servers = |rig: &Rig| -> Vec<_> {
+        rig.tcp.replica_names().iter().map(|host| start_iperf3(&rig.lab, host).unwrap()).collect()
+    };
+    let mut servers = start_servers(&rig);
     let rig = rig.started();
     let received = || {
         let link: Value =
@@ -93,9 +97,6 @@ fn a_download_crosses_the_back_link_once_and_iperf3_runs() {
     assert!(crossed < size + size / 10, "{crossed} bytes crossed for {size}");
 
     for flags in [&[][..], &["--reverse"], &["--parallel", "4"]] {
-        // Each run gets new servers, since one that is between tests refuses connections.
-        let servers: Vec<_> =
-            rig.tcp.replica_names().iter().map(|host| start_iperf3(&rig.lab, host).unwrap()).collect();
         let command = [&["iperf3", "--json", "--time", "1", "--client", "10.9.0.1"], flags].concat();
         let report: Value = serde_json::from_str(&rig.lab.run(CLIENT, command).unwrap()).unwrap();
         assert!(
@@ -103,6 +104,8 @@ fn a_download_crosses_the_back_link_once_and_iperf3_runs() {
             "{flags:?}: {}",
             report["error"]
         );
+        // Each run gets new servers, since one that is between tests refuses connections.
         servers.iter().for_each(holdline_lab::Process::kill);
+        servers = start_servers(&rig);
     }
 }
