@@ -6,6 +6,7 @@
 
 mod carrier;
 mod direct;
+mod payload;
 mod skb;
 mod store;
 mod tap;
@@ -14,7 +15,7 @@ mod xdp;
 use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
 use aya_ebpf::maps::PerCpuArray;
 pub use skb::{NEXT, PACKET_HOST, Skb};
-pub use store::{Locks, Shelves};
+pub use store::{Handle, Locks, Shelves, Single};
 pub use tap::Tapped;
 pub use xdp::XdpFrame;
 

@@ -1,15 +1,15 @@
 //! A socket buffer as a [`Frame`].
 
-use aya_ebpf::bindings::{__sk_buff, BPF_F_PSEUDO_HDR};
+use aya_ebpf::bindings::{__sk_buff, BPF_CSUM_LEVEL_QUERY, BPF_F_PSEUDO_HDR};
 use aya_ebpf::helpers::generated::{
-    bpf_clone_redirect, bpf_l4_csum_replace, bpf_redirect, bpf_skb_change_tail, bpf_skb_load_bytes,
-    bpf_skb_store_bytes, bpf_skb_vlan_pop, bpf_skb_vlan_push,
+    bpf_clone_redirect, bpf_csum_level, bpf_l4_csum_replace, bpf_redirect, bpf_skb_change_tail,
+    bpf_skb_load_bytes, bpf_skb_store_bytes, bpf_skb_vlan_pop, bpf_skb_vlan_push,
 };
 use aya_ebpf::programs::TcContext;
-use holdline_router::wire::{Frame, NO_VLAN};
+use holdline_router::wire::{Chunk, Frame, NO_VLAN};
 
 use crate::direct::{Field, is_fixed};
-use crate::{bounded, succeeded};
+use crate::{bounded, payload, succeeded};
 
 /// `TCX_NEXT`: leaves the packet to the interface's other programs, and then to the kernel.
 pub const NEXT: i32 = -1;
@@ -95,6 +95,30 @@ impl Frame for Skb {
     fn resize(&mut self, size: u32) -> Option<()> {
         // SAFETY: see `Skb`.
         succeeded(unsafe { bpf_skb_change_tail(self.0, size, 0) })
+    }
+
+    #[inline(always)]
+    fn load_chunk(&self, at: u32, into: &mut Chunk, offset: u32, bytes: u32) -> Option<()> {
+        let (start, bytes) = payload::room(into, offset, bytes)?;
+        // SAFETY: see `Skb`; the chunk has room for that many bytes from there.
+        succeeded(unsafe { bpf_skb_load_bytes(self.0.cast(), at, start, bytes) })
+    }
+
+    #[inline(always)]
+    fn repeat(times: u32, step: &mut impl FnMut() -> bool) {
+        payload::repeat(times, step);
+    }
+
+    /// The kernel merges only segments whose checksums are right, and leaves the merged one with none.
+    #[inline(always)]
+    fn is_checksum_verified(&self) -> bool {
+        // SAFETY: see `Skb`. The query fails unless the buffer is marked as verified.
+        unsafe { (*self.0).gso_size != 0 || bpf_csum_level(self.0, u64::from(BPF_CSUM_LEVEL_QUERY)) >= 0 }
+    }
+
+    #[inline(always)]
+    fn may_defer_checksum(&self) -> bool {
+        true
     }
 
     #[inline(always)]

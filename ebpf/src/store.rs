@@ -1,10 +1,12 @@
 //! The connection table, on maps.
 
+use core::arch::asm;
+
 use aya_ebpf::bindings::{BPF_ANY, BPF_NOEXIST, bpf_spin_lock};
 use aya_ebpf::btf_maps::Array;
 use aya_ebpf::helpers::generated;
 use aya_ebpf::maps::{HashMap, LruHashMap};
-use holdline_router::table::{FlowKey, Shelf};
+use holdline_router::table::{FlowKey, Shelf, Store};
 
 const STRIPES: usize = 1024;
 
@@ -18,6 +20,49 @@ pub struct Stripe {
 /// The locks of a table. They stand apart from the entries because an LRU map cannot hold one.
 pub type Locks = Array<Stripe, STRIPES>;
 
+/// An entry that a map has given to this run of the program.
+pub struct Handle<V>(*mut V);
+
+impl<V> Clone for Handle<V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<V> Copy for Handle<V> {}
+
+impl<V> Handle<V> {
+    /// The low half of its address, mixed so that neighbours get different locks.
+    #[inline(always)]
+    fn place(self) -> u32 {
+        let address: u32;
+        // SAFETY: a move. The verifier takes half a pointer for a number, which it allows to root.
+        unsafe {
+            asm!("{0} = {1}", out(wreg) address, in(wreg) self.0.addr() as u32, options(nomem, nostack))
+        };
+        address.wrapping_mul(0x9e37_79b1).rotate_left(STRIPES.ilog2())
+    }
+
+    #[inline(always)]
+    fn locked(self, locks: &Locks, place: u32, step: impl FnOnce(&mut V)) {
+        let Some(stripe) = locks.get_ptr_mut(place % STRIPES as u32) else { return };
+        // SAFETY: until this program ends, the kernel reuses the entry's memory only for another entry of this type.
+        // The router gives the entry's place, so every step on that memory holds this lock. Only the kernel's copying
+        // of a new entry does not. Any mixture of two entries is a valid one, and `holdline_router::table` says why
+        // neither key acts on it.
+        unsafe {
+            generated::bpf_spin_lock(&raw mut (*stripe).lock);
+            step(&mut *self.0);
+            generated::bpf_spin_unlock(&raw mut (*stripe).lock);
+        }
+    }
+}
+
+#[inline(always)]
+fn update_flags(replace: bool) -> u64 {
+    u64::from(if replace { BPF_ANY } else { BPF_NOEXIST })
+}
+
 /// The maps of one table.
 pub struct Shelves<V: 'static> {
     /// See [`Shelf::Live`].
@@ -28,46 +73,37 @@ pub struct Shelves<V: 'static> {
     pub locks: &'static Locks,
 }
 
-impl<V> Shelves<V> {
-    /// See [`Store::find`](holdline_router::table::Store::find).
+impl<V> Store<V> for Shelves<V> {
+    type Handle = Handle<V>;
+
     #[inline(always)]
-    pub fn find(&self, shelf: Shelf, key: &FlowKey) -> Option<*mut V> {
+    fn find(&self, shelf: Shelf, key: &FlowKey) -> Option<Handle<V>> {
         match shelf {
-            Shelf::Live => self.live.get_ptr_mut(key),
-            Shelf::Recent => self.recent.get_ptr_mut(key),
+            Shelf::Live => self.live.get_ptr_mut(key).map(Handle),
+            Shelf::Recent => self.recent.get_ptr_mut(key).map(Handle),
         }
     }
 
-    /// See [`Store::locked`](holdline_router::table::Store::locked).
-    ///
-    /// # Safety
-    ///
-    /// `entry` comes from [`Shelves::find`] in this run of the program, and `stripe` depends only on its key.
     #[inline(always)]
-    pub unsafe fn locked(&self, entry: *mut V, stripe: u32, step: impl FnOnce(&mut V)) {
-        let Some(stripe) = self.locks.get_ptr_mut(stripe % STRIPES as u32) else { return };
-        // SAFETY: the maps are preallocated, so `entry` stays valid memory even if its key is removed, and
-        // every program that changes an entry holds the same lock.
-        unsafe {
-            generated::bpf_spin_lock(&raw mut (*stripe).lock);
-            step(&mut *entry);
-            generated::bpf_spin_unlock(&raw mut (*stripe).lock);
-        }
+    fn place(&self, handle: Handle<V>) -> u32 {
+        handle.place()
     }
 
-    /// See [`Store::insert`](holdline_router::table::Store::insert).
     #[inline(always)]
-    pub fn insert(&self, shelf: Shelf, key: &FlowKey, value: &V, replace: bool) -> bool {
-        let flags = u64::from(if replace { BPF_ANY } else { BPF_NOEXIST });
+    fn locked(&self, handle: Handle<V>, stripe: u32, step: impl FnOnce(&mut V)) {
+        handle.locked(self.locks, stripe, step);
+    }
+
+    #[inline(always)]
+    fn insert(&self, shelf: Shelf, key: &FlowKey, value: &V, replace: bool) -> bool {
         match shelf {
-            Shelf::Live => self.live.insert(key, value, flags).is_ok(),
-            Shelf::Recent => self.recent.insert(key, value, flags).is_ok(),
+            Shelf::Live => self.live.insert(key, value, update_flags(replace)).is_ok(),
+            Shelf::Recent => self.recent.insert(key, value, update_flags(replace)).is_ok(),
         }
     }
 
-    /// See [`Store::remove`](holdline_router::table::Store::remove).
     #[inline(always)]
-    pub fn remove(&self, shelf: Shelf, key: &FlowKey) {
+    fn remove(&self, shelf: Shelf, key: &FlowKey) {
         // It fails only if another CPU has removed the key first.
         let _ = match shelf {
             Shelf::Live => self.live.remove(key),
@@ -76,40 +112,78 @@ impl<V> Shelves<V> {
     }
 }
 
-/// Implements the router's `Store` for a program's host type, on its maps `LIVE`, `RECENT` and `LOCKS`.
+/// A table that has only a live shelf.
+pub struct Single<V: 'static> {
+    /// The entries.
+    pub live: &'static HashMap<FlowKey, V>,
+    /// Guards them.
+    pub locks: &'static Locks,
+}
+
+impl<V> Store<V> for Single<V> {
+    type Handle = Handle<V>;
+
+    #[inline(always)]
+    fn find(&self, shelf: Shelf, key: &FlowKey) -> Option<Handle<V>> {
+        if shelf == Shelf::Live { self.live.get_ptr_mut(key).map(Handle) } else { None }
+    }
+
+    #[inline(always)]
+    fn place(&self, handle: Handle<V>) -> u32 {
+        handle.place()
+    }
+
+    #[inline(always)]
+    fn locked(&self, handle: Handle<V>, stripe: u32, step: impl FnOnce(&mut V)) {
+        handle.locked(self.locks, stripe, step);
+    }
+
+    #[inline(always)]
+    fn insert(&self, shelf: Shelf, key: &FlowKey, value: &V, replace: bool) -> bool {
+        shelf == Shelf::Live && self.live.insert(key, value, update_flags(replace)).is_ok()
+    }
+
+    #[inline(always)]
+    fn remove(&self, _: Shelf, key: &FlowKey) {
+        // It fails only if there is no such key.
+        let _ = self.live.remove(key);
+    }
+}
+
+/// Implements the router's `Store` for a type that holds nothing, through a store on static maps. The verifier must
+/// see each map as a constant.
 #[macro_export]
 macro_rules! store_on_maps {
-    ($host:ty, $value:ty) => {
+    ($host:ty, $value:ty, $maps:expr) => {
         const _: () = {
             use holdline_router::table::{FlowKey, Shelf, Store};
 
-            #[inline(always)]
-            fn shelves() -> $crate::Shelves<$value> {
-                $crate::Shelves { live: &LIVE, recent: &RECENT, locks: &LOCKS }
-            }
-
             impl Store<$value> for $host {
-                type Handle = *mut $value;
+                type Handle = $crate::Handle<$value>;
 
                 #[inline(always)]
                 fn find(&self, shelf: Shelf, key: &FlowKey) -> Option<Self::Handle> {
-                    shelves().find(shelf, key)
+                    $maps.find(shelf, key)
                 }
 
                 #[inline(always)]
-                fn locked(&self, entry: Self::Handle, stripe: u32, step: impl FnOnce(&mut $value)) {
-                    // SAFETY: the router passes a handle that it has just found, and its key's fingerprint.
-                    unsafe { shelves().locked(entry, stripe, step) }
+                fn place(&self, handle: Self::Handle) -> u32 {
+                    $maps.place(handle)
+                }
+
+                #[inline(always)]
+                fn locked(&self, handle: Self::Handle, stripe: u32, step: impl FnOnce(&mut $value)) {
+                    $maps.locked(handle, stripe, step);
                 }
 
                 #[inline(always)]
                 fn insert(&self, shelf: Shelf, key: &FlowKey, value: &$value, replace: bool) -> bool {
-                    shelves().insert(shelf, key, value, replace)
+                    $maps.insert(shelf, key, value, replace)
                 }
 
                 #[inline(always)]
                 fn remove(&self, shelf: Shelf, key: &FlowKey) {
-                    shelves().remove(shelf, key);
+                    $maps.remove(shelf, key);
                 }
             }
         };

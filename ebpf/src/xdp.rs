@@ -9,10 +9,10 @@ use aya_ebpf::helpers::generated::{
     bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
 };
 use aya_ebpf::programs::XdpContext;
-use holdline_router::wire::{Frame, NO_VLAN};
+use holdline_router::wire::{Chunk, Frame, NO_VLAN};
 
 use crate::direct::{Field, is_fixed};
-use crate::{bounded, succeeded};
+use crate::{bounded, payload, succeeded};
 
 const ADDRESS_BYTES: u32 = 12;
 const TAG_BYTES: i32 = 4;
@@ -70,6 +70,18 @@ impl Frame for XdpFrame {
         let bytes = bounded::<N>(bytes)? as u32;
         // SAFETY: see `XdpFrame`; `from` holds at least `bytes` bytes, and the helper only reads them.
         succeeded(unsafe { bpf_xdp_store_bytes(self.0, at, from.as_ptr().cast_mut().cast(), bytes) })
+    }
+
+    #[inline(always)]
+    fn load_chunk(&self, at: u32, into: &mut Chunk, offset: u32, bytes: u32) -> Option<()> {
+        let (start, bytes) = payload::room(into, offset, bytes)?;
+        // SAFETY: see `XdpFrame`; the chunk has room for that many bytes from there.
+        succeeded(unsafe { bpf_xdp_load_bytes(self.0, at, start, bytes) })
+    }
+
+    #[inline(always)]
+    fn repeat(times: u32, step: &mut impl FnMut() -> bool) {
+        payload::repeat(times, step);
     }
 
     #[inline(always)]

@@ -95,6 +95,7 @@ impl Host {
         }
         let addresses: BTreeSet<_> = kept.iter().map(SocketAddr::ip).collect();
 
+        self.mark_compared(maps, &listed, &kept)?;
         // The programs know a service whenever the host has its address, so no segment escapes them.
         for &listen in kept.difference(&present) {
             maps.services.set(&Endpoint::from(listen).host(), &0)?;
@@ -115,6 +116,29 @@ impl Host {
             }
             maps.services.remove(&listen.into())?;
             tracing::info!("replica: no longer serving {listen}");
+        }
+        Ok(())
+    }
+
+    /// A service is digested if any gateway compares it. One that is only draining stays as it was.
+    fn mark_compared(
+        &self,
+        maps: &Maps,
+        listed: &BTreeSet<SocketAddr>,
+        kept: &BTreeSet<SocketAddr>,
+    ) -> Result<(), Error> {
+        let wanted: BTreeSet<_> =
+            self.record.listings.values().flat_map(|each| each.compared.iter().copied()).collect();
+        let mut marked = BTreeSet::new();
+        maps.compared.for_each(|&listen, _| {
+            marked.insert(SocketAddr::from(listen));
+        })?;
+        for &listen in marked.difference(&wanted).filter(|each| listed.contains(each) || !kept.contains(each))
+        {
+            maps.compared.remove(&listen.into())?;
+        }
+        for &listen in wanted.difference(&marked) {
+            maps.compared.set(&listen.into(), &0)?;
         }
         Ok(())
     }

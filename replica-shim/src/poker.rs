@@ -1,7 +1,8 @@
 //! Has the egress program report connections to the gateway.
 //!
 //! The gateway decides only when a packet arrives. Pokes are its timer: they bring failover forward to before
-//! any retransmission, tell this host which connections it has lost, and keep idle ones from expiring.
+//! any retransmission, let its time limits fire when they are due, tell this host which connections it has lost, and
+//! keep idle ones from expiring.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -19,6 +20,7 @@ use holdline_datapath::replica::Maps;
 use holdline_router::gateway::IDLE_EXPIRY_MS;
 use holdline_router::replica::Phase;
 use holdline_router::table::FlowKey;
+use rand::seq::SliceRandom;
 use socket2::Socket;
 
 /// Every connection is reported this often, so that two reports may be lost before it expires.
@@ -39,6 +41,20 @@ const REPEAT_BURSTS: usize = 4;
 
 /// The most handshakes poked in one round, since a SYN flood can make many.
 const MAX_HANDSHAKES: usize = 1024;
+
+/// How often the connections that may be waiting for a time limit are poked, unless finding them is slow.
+const TICK: Duration = Duration::from_millis(100);
+
+/// A tick pokes no connection that has had a packet this recently, and no more than so many.
+const TICK_QUIET_MS: u32 = 50;
+const MAX_TICKED: usize = 1024;
+
+/// Ticks take at most this share of a core: one part in so many.
+const TICK_SHARE: u32 = 20;
+
+/// Every connection is reported this long after a takeover's last round, so that the next gateway knows the idle ones
+/// before it may have to replace their lead.
+const AFTER_TAKEOVER: Duration = Duration::from_secs(1);
 
 /// Why to poke.
 #[derive(Clone, Copy, Debug)]
@@ -109,6 +125,7 @@ struct Worker {
 impl Worker {
     fn run(&self) {
         let mut refresh_at = Instant::now() + REFRESH;
+        let mut tick_at = Instant::now() + TICK;
         let mut alarmed_at: Option<Instant> = None;
         while !self.requests.stopping.load(Relaxed) {
             let occasions = self.requests.occasions.swap(0, Relaxed);
@@ -116,8 +133,16 @@ impl Worker {
             let is_new_alarm = is(Occasion::Alarm) && alarmed_at.is_none_or(|at| at.elapsed() > ALARM_GAP);
             let everything = is(Occasion::Everything) || is_new_alarm || Instant::now() >= refresh_at;
             if !everything && occasions == 0 {
-                thread::park_timeout(refresh_at.saturating_duration_since(Instant::now()));
+                if Instant::now() >= tick_at {
+                    tick_at = self.tick();
+                }
+                thread::park_timeout(refresh_at.min(tick_at).saturating_duration_since(Instant::now()));
                 continue;
+            }
+            if Instant::now() >= refresh_at
+                && let Err(error) = self.sweep_transcripts()
+            {
+                tracing::warn!("replica: {error}");
             }
             let started = Instant::now();
             match self.choose(everything, is(Occasion::Alarm)) {
@@ -127,12 +152,46 @@ impl Worker {
             if everything {
                 refresh_at = Instant::now() + REFRESH;
             }
+            if is(Occasion::Takeover) {
+                refresh_at = Instant::now() + AFTER_TAKEOVER;
+            }
             if is(Occasion::Alarm) {
                 alarmed_at = Some(Instant::now());
             }
             // Leaves most of a core to the server, however large the table.
             thread::sleep((2 * started.elapsed()).min(Duration::from_millis(100)));
         }
+    }
+
+    /// Pokes the connections that may be waiting for a time limit, and says when to do so again.
+    fn tick(&self) -> Instant {
+        let started = Instant::now();
+        let now = holdline_router::Instant::from_ms(holdline_datapath::kernel_ms());
+        let mut flows = Vec::new();
+        let scanned = self.maps.live.for_each(|&key, connection| {
+            if connection.is_waiting() && connection.quiet_ms(now) >= TICK_QUIET_MS {
+                flows.push((connection.quiet_ms(now), key));
+            }
+        });
+        if let Err(error) = scanned {
+            tracing::debug!("replica: {error}");
+        }
+        // Each has the same chance, however long others have been waiting for a slow client or server.
+        let (chosen, _) = flows.partial_shuffle(&mut rand::rng(), MAX_TICKED);
+        self.poke(chosen);
+        started + TICK.max(TICK_SHARE * started.elapsed()).min(Duration::from_secs(1))
+    }
+
+    /// Removes the transcripts that a race, or a join that failed, has left with no connection.
+    fn sweep_transcripts(&self) -> Result<(), Error> {
+        let mut keys = Vec::new();
+        self.maps.transcripts.for_each(|&key, _| keys.push(key))?;
+        for key in &keys {
+            if self.maps.live.get(key)?.is_none() {
+                self.maps.transcripts.remove(key)?;
+            }
+        }
+        Ok(())
     }
 
     /// The connections to poke, those most likely to be waiting first.

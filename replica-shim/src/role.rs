@@ -185,14 +185,18 @@ impl Follower {
     async fn run(self, trigger: Trigger) {
         let contact = &self.vitals.contacts[self.index];
         let mut recheck_at = Instant::now();
+        // The saved list may be a release's that did not read all of it.
+        let mut has_asked = false;
         loop {
             let known = self.shared.host.lock().await.listing(self.gateway.ip());
             let is_answering = contact.answering.load(Relaxed);
             let is_behind = is_answering && contact.newest.get() != contact.applied.get();
-            if is_behind || ((known.leaving || !is_answering) && Instant::now() >= recheck_at) {
+            let is_due = known.leaving || !is_answering || !has_asked;
+            if is_behind || (is_due && Instant::now() >= recheck_at) {
                 recheck_at = Instant::now() + RECHECK;
                 let usage = known.leaving.then(|| self.usage(&known)).flatten();
                 if let Ok(Some(listing)) = timeout(ANSWER_TIMEOUT, self.ask(usage)).await {
+                    has_asked = true;
                     let new = edition(&listing);
                     let listed = listing.services.clone();
                     match self.apply(listing).await {

@@ -34,7 +34,7 @@ pub use seq::Seq;
 pub use set::{MAX_MEMBERS, Set};
 pub use time::Instant;
 
-/// The version of every map type here but the user plane's. Pinned maps are adopted only by programs of the same layout.
+/// The version of every map type here but the user plane's and [`gateway::Flow`]. Pinned maps are adopted only by programs of the same layout.
 pub const LAYOUT_VERSION: u32 = 1;
 
 /// The window scale that clients are offered, and the largest that a replica's stack is shown.
@@ -45,7 +45,10 @@ pub const WINDOW_SHIFT: u8 = 8;
 /// How far behind the newest acknowledgment a genuine segment can lie: two full windows.
 pub(crate) const HORIZON_BYTES: u32 = 2 << (16 + WINDOW_SHIFT);
 
-/// The low bits of a term count takeovers, and the rest count joins.
+/// A client does not send into a window this small, if it can help it.
+pub(crate) const CLOSED_WINDOW_BYTES: u32 = 1024;
+
+/// The low bits of a term count takeovers and changes of lead, and the rest count joins.
 const TAKEOVER_BITS: u32 = 20;
 
 /// How many replicas had joined a connection by this term. Views of different line-ups cannot be compared.

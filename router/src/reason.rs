@@ -136,5 +136,18 @@ reasons! {
         EvictedHandshake "evicted_handshake" "A replica did not answer the SYN.",
         EvictedRemoved "evicted_removed" "The operator removed the member.",
         EvictedElsewhere "evicted_elsewhere" "Another gateway had evicted the member.",
+        EvictedDiffered "evicted_differed" "A member's output differed from the lead's.",
+        EvictedShort "evicted_short" "A member's output stopped short of what the client has.",
+        ResetUnproven "reset_unproven" "The lead was lost, and no member could be shown to equal it.",
+        ResetSilent "reset_silent" "The host of the last member stopped answering.",
+        ResetUnwitnessed "reset_unwitnessed" "Gateway and lead were lost together, and the client may have bytes that no survivor has compared.",
+        ResumedUnwitnessed "resumed_unwitnessed" "Gateway and lead were lost together, and the client showed no byte beyond those compared.",
+    }
+    Handled {
+        Withheld "withheld" "Output that may not leave yet, left for the replica's stack to send again.",
+    }
+    Dropped {
+        BadChecksum "bad_checksum" "A wrong TCP or IPv4 checksum.",
+        Unannounced "unannounced" "A lead's bytes that came without the checkpoint that covers them.",
     }
 }

@@ -1,52 +1,48 @@
-//! The client and the deterministic server. Every byte is a function of its position.
+//! The client and the servers. Each writes its own stream, and must read one of its peers', whole.
+
+use std::rc::Rc;
 
 use smoltcp::socket::tcp::{RecvError, Socket};
 
-use crate::plan::Plan;
-
-/// The byte at `offset` of the stream that the client sends, or else of the one that it receives.
-pub fn byte(to_server: bool, offset: usize) -> u8 {
-    ((2 * offset as u64 + u64::from(to_server)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8
-}
+use crate::plan::{Plan, Replicas};
+use crate::streams::Stream;
 
 #[derive(Debug)]
 pub struct App {
-    pub is_server: bool,
-    /// Having read this much, it may write that much.
-    steps: Vec<(usize, usize)>,
-    expected: usize,
+    pub own: Rc<Stream>,
+    /// The peers' streams that begin with all that it has read.
+    sources: Vec<Rc<Stream>>,
+    is_server: bool,
+    is_pipelined: bool,
     closes_first: bool,
+    /// It closes second only once all is acknowledged, since smoltcp ignores a window that opens in LAST-ACK.
+    lingers: bool,
     /// Where it is yet to stop reading, and for how long.
     pause: Option<(usize, u64)>,
     pub resumes_at: u64,
     read: usize,
     written: usize,
     pub saw_end: bool,
+    /// The stream ended before any source does.
+    pub is_cut_short: bool,
     closed: bool,
 }
 
 impl App {
-    pub fn new(plan: &Plan, is_server: bool) -> Self {
-        let (mut requested, mut replied, mut steps) = (0, 0, Vec::new());
-        for &(request, reply) in &plan.rounds {
-            requested += request;
-            let awaited = if plan.pipelined { 0 } else { replied };
-            replied += reply;
-            steps.push(if is_server { (requested, replied) } else { (awaited, requested) });
-        }
-        let expected = if is_server { requested } else { replied };
-        let closes_first = is_server == plan.server_closes;
-        let pause = plan.pause.filter(|_| is_server);
+    pub fn new(plan: &Plan, is_server: bool, own: Rc<Stream>, sources: Vec<Rc<Stream>>) -> Self {
         Self {
+            own,
+            sources,
             is_server,
-            steps,
-            expected,
-            closes_first,
-            pause,
+            is_pipelined: plan.pipelined,
+            closes_first: is_server == plan.server_closes,
+            lingers: is_server && plan.kind != Replicas::Uncompared,
+            pause: plan.pause.filter(|_| is_server),
             resumes_at: 0,
             read: 0,
             written: 0,
             saw_end: false,
+            is_cut_short: false,
             closed: false,
         }
     }
@@ -54,6 +50,23 @@ impl App {
     /// Whether it has read the whole stream and its end, and has closed.
     pub fn is_done(&self) -> bool {
         self.saw_end && self.closed
+    }
+
+    /// Whether all that is left is a close which it has put off.
+    pub fn is_lingering(&self) -> bool {
+        self.lingers && self.saw_end && !self.closed && self.written == self.own.bytes.len()
+    }
+
+    /// How many rounds it may write: a server one for each request, and a client one more than it has replies.
+    fn rounds_due(&self) -> usize {
+        let heard = |source: &Rc<Stream>| source.ends.iter().filter(|&&end| end <= self.read).count();
+        let heard = self.sources.iter().map(heard).max().unwrap_or(0);
+        let all = self.own.ends.len();
+        match (self.is_server, self.is_pipelined) {
+            (true, _) => heard,
+            (false, true) => all,
+            (false, false) => all.min(heard + 1),
+        }
     }
 
     /// Reads, writes and closes as far as it can, and says whether it did anything.
@@ -67,26 +80,20 @@ impl App {
         {
             self.resumes_at = now + duration;
         }
-        let allowed = self
-            .steps
-            .iter()
-            .take_while(|&&(read, _)| read <= self.read)
-            .last()
-            .map_or(0, |&(_, write)| write);
+        let rounds = self.rounds_due();
+        let allowed = rounds.checked_sub(1).map_or(0, |round| self.own.ends[round]);
         while self.written < allowed && socket.can_send() {
-            let fill = |room: &mut [u8]| {
-                let count = room.len().min(allowed - self.written);
-                room[..count]
-                    .iter_mut()
-                    .zip(self.written..)
-                    .for_each(|(slot, at)| *slot = byte(!self.is_server, at));
-                (count, count)
-            };
-            self.written += socket.send(fill).map_err(|error| error.to_string())?;
+            let unwritten = &self.own.bytes[self.written..allowed];
+            self.written += socket.send_slice(unwritten).map_err(|error| error.to_string())?;
         }
-        let has_written_all =
-            self.steps.last().is_some_and(|&(read, write)| read <= self.read && write == self.written);
-        if !self.closed && has_written_all && (self.closes_first || self.saw_end) && socket.may_send() {
+        let has_written_all = rounds == self.own.ends.len() && self.written == self.own.bytes.len();
+        let is_ready = !self.lingers || !self.saw_end || socket.send_queue() == 0;
+        if !self.closed
+            && has_written_all
+            && is_ready
+            && (self.closes_first || self.saw_end)
+            && socket.may_send()
+        {
             socket.close();
             self.closed = true;
         }
@@ -98,20 +105,22 @@ impl App {
             let check = |data: &mut [u8]| {
                 let data =
                     &data[..self.pause.map_or(data.len(), |(offset, _)| data.len().min(offset - self.read))];
-                let is_right =
-                    data.iter().zip(self.read..).all(|(&found, at)| found == byte(self.is_server, at));
-                (data.len(), (data.len(), is_right))
+                self.sources.retain(|source| source.has(self.read, data));
+                (data.len(), data.len())
             };
             match socket.recv(check) {
-                Ok((0, _)) | Err(RecvError::InvalidState) => return Ok(()),
-                Ok((count, true)) if self.read + count <= self.expected => self.read += count,
-                Ok(_) => return Err(format!("read wrong bytes after {}", self.read)),
-                Err(RecvError::Finished) if self.read == self.expected => {
-                    self.saw_end = true;
-                    return Ok(());
+                Ok(0) | Err(RecvError::InvalidState) => return Ok(()),
+                Ok(_) if self.sources.is_empty() => {
+                    return Err(format!("read wrong bytes after {}", self.read));
                 }
+                Ok(count) => self.read += count,
                 Err(RecvError::Finished) => {
-                    return Err(format!("the stream ended after {} of {} bytes", self.read, self.expected));
+                    self.is_cut_short = self.sources.iter().all(|source| source.bytes.len() != self.read);
+                    self.saw_end = !self.is_cut_short;
+                    if self.is_cut_short && self.is_server {
+                        return Err(format!("the stream ended after {} bytes", self.read));
+                    }
+                    return Ok(());
                 }
             }
         }

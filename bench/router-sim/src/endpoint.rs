@@ -68,6 +68,8 @@ pub struct Endpoint {
     pub app: App,
     /// Whether the application is running.
     pub running: bool,
+    /// A time-out sends what Nagle's algorithm has held back, as Linux's tail loss probe does.
+    pub has_loss_probe: bool,
     setup: Setup,
     interface: Interface,
     queues: Queues,
@@ -99,6 +101,7 @@ impl Endpoint {
         Self {
             app,
             running: true,
+            has_loss_probe: false,
             setup,
             interface,
             queues,
@@ -134,7 +137,10 @@ impl Endpoint {
             self.run_stack(now);
         }
         if self.queues.outgoing.is_empty() && self.socket().is_open() {
-            self.queues.outgoing.extend(self.resender.resend(now, !self.app.is_server, TIMESTAMP.get()));
+            self.queues.outgoing.extend(self.resender.resend(now, &self.app.own.bytes, TIMESTAMP.get()));
+            if !self.queues.outgoing.is_empty() && self.has_loss_probe {
+                self.socket().set_nagle_enabled(false);
+            }
         }
         let read = |packet: Vec<u8>| {
             let segment = Segment::read(&packet)?;

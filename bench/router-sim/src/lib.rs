@@ -12,11 +12,13 @@ mod observer;
 mod packet;
 mod plan;
 mod resender;
+mod streams;
 mod world;
 
 use std::ops::Range;
 
 pub use machine::{Bytes, gateway_with};
+pub use plan::Replicas;
 pub use world::Tally;
 
 /// A seed that broke an invariant or did not finish.
@@ -37,7 +39,13 @@ impl std::fmt::Display for Failure {
 
 /// Runs one seed. With `trace`, it prints the plan and every packet.
 pub fn run(seed: u64, trace: bool) -> Result<Tally, Failure> {
-    world::World::new(seed, trace).run().map_err(|what| Failure { seed, what })
+    run_with(seed, Replicas::of(seed), trace)
+}
+
+/// The same, with replicas of a given kind.
+pub fn run_with(seed: u64, kind: Replicas, trace: bool) -> Result<Tally, Failure> {
+    let run = world::World::new(seed, kind, trace).run();
+    run.map_err(|what| Failure { seed, what: format!("with {kind:?} replicas, {what}") })
 }
 
 /// Runs every seed in a range, and stops at the first that fails.

@@ -5,10 +5,10 @@ use std::collections::HashMap;
 
 use holdline_router::Reason;
 use holdline_router::gateway::{self, Clock, Enrolment, Eviction, Flow, Peer, Service};
-use holdline_router::replica::{self, Connection, Socket};
+use holdline_router::replica::{self, Connection, Socket, Transcript};
 use holdline_router::steer::{self, Pool, Route, RouteKey};
 use holdline_router::table::{FlowKey, Shelf, Store};
-use holdline_router::wire::{Endpoint, Frame};
+use holdline_router::wire::{Chunk, Endpoint, Frame};
 
 /// An untagged Ethernet frame.
 #[derive(Clone, Debug)]
@@ -34,6 +34,12 @@ impl Frame for Bytes {
         for (word, chunk) in from.iter().zip(target.chunks_mut(4)) {
             chunk.copy_from_slice(&word.to_ne_bytes()[..chunk.len()]);
         }
+        Some(())
+    }
+
+    fn load_chunk(&self, at: u32, into: &mut Chunk, offset: u32, bytes: u32) -> Option<()> {
+        let source = self.0.get(at as usize..(at + bytes) as usize)?;
+        into.0.get_mut(offset as usize..(offset + bytes) as usize)?.copy_from_slice(source);
         Some(())
     }
 
@@ -175,6 +181,8 @@ pub struct ReplicaRole {
     pub listen: Endpoint,
     pub socket: Socket,
     pub is_listening: bool,
+    pub is_compared: bool,
+    pub transcripts: Machine<Transcript, ()>,
 }
 
 pub type Replica = Machine<Connection, ReplicaRole>;
@@ -194,6 +202,14 @@ impl replica::Host for Replica {
 
     fn is_listening(&self, _: &FlowKey) -> bool {
         self.role.is_listening
+    }
+
+    fn is_compared(&self, _: &Endpoint) -> bool {
+        self.role.is_compared
+    }
+
+    fn transcripts(&self) -> impl Store<Transcript> {
+        &self.role.transcripts
     }
 
     fn kernel_ms(&self) -> u64 {

@@ -1,10 +1,11 @@
 //! Checks the invariants, from what each TCP stack has itself sent and been given.
 
 use std::collections::VecDeque;
+use std::rc::Rc;
 
-use crate::app;
 use crate::packet::Segment;
 use crate::plan::{MILLISECOND, Weather};
+use crate::streams::Stream;
 
 /// An outgoing gateway may still forward what was on its way to it, for this long after the next has begun.
 const OVERLAP: u64 = 2 * (Weather::MAX_HOLD + MILLISECOND);
@@ -44,6 +45,8 @@ impl Stack {
 #[derive(Debug, Default)]
 pub struct Observer {
     stacks: Vec<Stack>,
+    /// The replicas' streams that agree with every byte which has reached the client, in order or not.
+    pub sources: Vec<Rc<Stream>>,
     /// The sequence number of the service's first byte, and its window scale.
     stream: Option<(u32, u8)>,
     /// The most that any gateway has acknowledged.
@@ -56,8 +59,21 @@ pub struct Observer {
 }
 
 impl Observer {
-    pub fn new(replicas: usize) -> Self {
-        Self { stacks: (0..replicas).map(|_| Stack::default()).collect(), ..Self::default() }
+    pub fn new(sources: Vec<Rc<Stream>>) -> Self {
+        Self { stacks: sources.iter().map(|_| Stack::default()).collect(), sources, ..Self::default() }
+    }
+
+    /// The client gets a part of one replica's stream, and nothing else.
+    pub fn reached_client(&mut self, segment: &Segment) -> Result<(), String> {
+        let Some((first_byte, _)) = self.stream else { return Ok(()) };
+        let offset = segment.tcp.sequence_number.wrapping_sub(first_byte) as usize;
+        self.sources.retain(|source| source.has(offset, &segment.payload));
+        if self.sources.is_empty() {
+            return Err(format!(
+                "the client's stream was spliced: no one replica also has the bytes at {offset}"
+            ));
+        }
+        Ok(())
     }
 
     pub fn sent_by_stack(&mut self, replica: usize, segment: &Segment) {
@@ -102,7 +118,7 @@ impl Observer {
         if tcp.syn {
             self.stream = Some((segment.end(), segment.scale().unwrap_or(0)));
         }
-        let Some((first_byte, scale)) = self.stream else {
+        let Some((_, scale)) = self.stream else {
             // A gateway that missed the SYN may ask whether the client has a SYN-ACK, with a bare ACK.
             return if segment.end() == tcp.sequence_number {
                 Ok(())
@@ -110,10 +126,6 @@ impl Observer {
                 Err("data came before any SYN-ACK".into())
             };
         };
-        let offset = tcp.sequence_number.wrapping_sub(first_byte) as usize;
-        if !segment.payload.iter().zip(offset..).all(|(&found, at)| found == app::byte(false, at)) {
-            return Err(format!("the client was sent wrong bytes at {offset}"));
-        }
         raise(&mut self.told, tcp.acknowledgment_number);
         let window = u32::from(tcp.window_size) << if tcp.syn { 0 } else { scale };
         for &member in members {

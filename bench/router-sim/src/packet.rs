@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{
     Ethernet2Header, NetHeaders, PacketBuilder, PacketBuilderStep, PacketHeaders, TcpHeader,
-    TcpOptionElement, TransportHeader,
+    TcpOptionElement, TcpOptionReadError, TransportHeader,
 };
 
 pub const ETHERNET_BYTES: usize = 14;
@@ -28,7 +28,12 @@ impl Segment {
             return Err("a packet that is not TCP".into());
         };
         let segment = Self { ip, tcp, payload: headers.payload.slice().to_vec() };
-        if let Some(error) = segment.tcp.options_iterator().find_map(Result::err) {
+        // etherparse stops at an option that it does not know.
+        let is_evidence =
+            |error: &_| segment.is_control() && matches!(error, TcpOptionReadError::UnknownId(253));
+        if let Some(error) =
+            segment.tcp.options_iterator().find_map(Result::err).filter(|error| !is_evidence(error))
+        {
             return Err(format!("a malformed option: {error}"));
         }
         let ip_is_right = !matches!(&segment.ip, NetHeaders::Ipv4(ip, _) if !same_sum(ip.header_checksum, ip.calc_header_checksum()));
@@ -36,6 +41,10 @@ impl Segment {
             return Err(format!("a wrong checksum on {segment}"));
         }
         Ok(segment)
+    }
+
+    fn is_control(&self) -> bool {
+        self.tcp.psh && !self.tcp.ack
     }
 
     fn checksum(&self) -> u16 {
@@ -135,8 +144,16 @@ impl std::fmt::Display for Segment {
             self.sack(),
             self.timestamp()
         )?;
-        if flags == "P" {
-            write!(formatter, " note {:02x?}", &self.payload[..8])
+        if self.is_control() {
+            write!(formatter, " note {:02x?}", &self.payload[..8])?;
+            let Some(evidence @ [253, ..]) = tcp.options.as_slice().last_chunk::<28>() else { return Ok(()) };
+            let [_, position, _, digest, _, verified, _] = evidence.as_chunks::<4>().0 else { return Ok(()) };
+            let [position, digest, verified] = [*position, *digest, *verified].map(u32::from_be_bytes);
+            let (claims, lead) = (evidence[3], evidence[26]);
+            write!(
+                formatter,
+                " claims {claims:02x} lead {lead:02x} {digest:08x} at {position} verified {verified}"
+            )
         } else {
             write!(formatter, " len {}", self.payload.len())
         }
@@ -172,5 +189,17 @@ pub fn poke(service: SocketAddr, client: SocketAddr) -> Vec<u8> {
     let mut packet = Vec::new();
     let tcp = ip(service.ip(), client.ip()).tcp(service.port(), client.port(), 0, 0).psh();
     tcp.write(&mut packet, &holdline_router::wire::poke()).expect("a poke is short");
+    packet
+}
+
+/// What a gateway's daemon sends to have a client speak.
+pub fn keepalive(
+    service: SocketAddr,
+    client: SocketAddr,
+    header: &holdline_router::wire::Segment,
+) -> Vec<u8> {
+    let mut packet = Vec::new();
+    let tcp = ip(service.ip(), client.ip()).tcp(service.port(), client.port(), header.seq.0, header.window);
+    tcp.ack(header.ack.0).write(&mut packet, &[]).expect("it has no payload");
     packet
 }

@@ -2,6 +2,8 @@
 
 use fastrand::Rng;
 
+use crate::streams::Variant;
+
 pub const MILLISECOND: u64 = 1000;
 pub const SECOND: u64 = 1000 * MILLISECOND;
 
@@ -86,8 +88,37 @@ pub enum Blow {
     Amnesia,
 }
 
+/// What the replicas of a run are like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replicas {
+    /// They are equal, and nothing is compared.
+    Uncompared,
+    /// They are equal and compared.
+    Equal,
+    /// They are equal, and some run a release that keeps no digest.
+    Mixed,
+    /// They are compared, and their replies differ.
+    Differing,
+}
+
+impl Replicas {
+    /// The kind that a seed has, unless one is asked for.
+    pub fn of(seed: u64) -> Self {
+        match seed % 8 {
+            0 => Self::Uncompared,
+            1 => Self::Mixed,
+            2..5 => Self::Equal,
+            _ => Self::Differing,
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Plan {
+    pub kind: Replicas,
+    /// One for each replica.
+    pub variants: Vec<Variant>,
+    pub digests: Vec<bool>,
     pub ipv6: bool,
     pub race: bool,
     pub max_lag_bytes: u32,
@@ -109,8 +140,25 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn draw(rng: &mut Rng) -> Self {
-        let count = rng.usize(1..=5);
+    pub fn draw(rng: &mut Rng, kind: Replicas) -> Self {
+        if kind == Replicas::Uncompared {
+            return Self::draw_uncompared(rng, 1);
+        }
+        let mut plan = Self::draw_uncompared(rng, if kind == Replicas::Differing { 2 } else { 1 });
+        let count = plan.replicas.len();
+        plan.kind = kind;
+        plan.digests = (0..count).map(|_| kind != Replicas::Mixed || rng.bool()).collect();
+        if kind == Replicas::Differing {
+            // Some share a variant, so that a differing lead too can have an equal follower.
+            let choices = [Variant::Same, Variant::draw(rng, &plan.rounds), Variant::draw(rng, &plan.rounds)];
+            plan.variants = (0..count).map(|_| choices[rng.usize(..3)]).collect();
+            plan.variants[..2].copy_from_slice(&choices[..2]);
+        }
+        plan
+    }
+
+    fn draw_uncompared(rng: &mut Rng, least_replicas: usize) -> Self {
+        let count = rng.usize(least_replicas..=5);
         let size = |rng: &mut Rng| rng.usize(..1 << 16) >> rng.u8(..16);
         let rounds: Vec<_> = (0..rng.usize(1..8)).map(|_| (size(rng) + 1, 2 * size(rng))).collect();
         let bytes: usize = rounds.iter().map(|(request, reply)| request + reply).sum();
@@ -121,7 +169,7 @@ impl Plan {
             rng.shuffle(&mut order);
             order
         };
-        // The first of them suffers nothing, so the connection must survive.
+        // The first of them suffers nothing, so the connection must survive if the replicas are equal.
         let victims = order(rng).split_off(rng.usize(1..=count));
         let mut blows: Vec<_> =
             victims.into_iter().map(|victim| Blow::Replica(victim, Fault::draw(rng))).collect();
@@ -133,6 +181,9 @@ impl Plan {
         let mut blows: Vec<_> = blows.into_iter().map(|blow| (rng.u64(..packets), blow)).collect();
         blows.sort_by_key(|&(at, _)| std::cmp::Reverse(at));
         Self {
+            kind: Replicas::Uncompared,
+            variants: vec![Variant::Same; count],
+            digests: vec![false; count],
             ipv6: rng.u8(..4) == 0,
             race: rng.u8(..3) == 0,
             max_lag_bytes: if rng.u8(..4) == 0 { 1 << 14 } else { 8 << 20 },

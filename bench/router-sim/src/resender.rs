@@ -3,7 +3,6 @@
 //! smoltcp 0.14 loses its timer when the window closes with bytes in flight, and when a lone FIN gets three
 //! duplicate ACKs. Linux does neither, and both happen to a follower.
 
-use crate::app;
 use crate::packet::Segment;
 use crate::plan::SECOND;
 
@@ -51,12 +50,12 @@ impl Resender {
     }
 
     /// The oldest segment in flight, once it is due.
-    pub fn resend(&mut self, now: u64, to_server: bool, timestamp: u32) -> Option<Vec<u8>> {
+    pub fn resend(&mut self, now: u64, stream: &[u8], timestamp: u32) -> Option<Vec<u8>> {
         self.due().filter(|&due| due <= now)?;
         self.due = now + TIMEOUT;
         let end = self.fin_at.unwrap_or(self.sent).min(self.acknowledged + MAX_BYTES);
         let mut segment = self.last.clone()?;
-        segment.payload = (self.acknowledged..end).map(|at| app::byte(to_server, at as usize)).collect();
+        segment.payload = stream.get(self.acknowledged as usize..end as usize)?.to_vec();
         segment.tcp.sequence_number = self.first_byte.wrapping_add(self.acknowledged);
         (segment.tcp.fin, segment.tcp.psh) = (self.fin_at == Some(end), false);
         Some(segment.restamped(timestamp).into_packet())

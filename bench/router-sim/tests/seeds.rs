@@ -1,5 +1,7 @@
 //! A quick fixed set of seeds. `scripts/planted-bugs` shows that they catch bugs.
 
+use holdline_router_sim::Replicas;
+
 #[test]
 fn the_first_seeds_pass_and_go_through_every_kind_of_trouble() {
     let tally = holdline_router_sim::run_all(0..2000).unwrap_or_else(|failure| panic!("{failure}"));
@@ -18,15 +20,18 @@ fn a_seed_replays_exactly() {
 
 #[test]
 fn a_fin_acknowledged_only_by_an_old_segment_is_resent_and_answered() {
-    holdline_router_sim::run(99_483, false).unwrap_or_else(|failure| panic!("{failure}"));
+    holdline_router_sim::run_with(99_483, Replicas::Uncompared, false)
+        .unwrap_or_else(|failure| panic!("{failure}"));
 }
 
 #[test]
 fn a_second_takeover_believes_an_ack_for_bytes_that_only_an_evicted_lead_had_sent() {
-    holdline_router_sim::run(28_051, false).unwrap_or_else(|failure| panic!("{failure}"));
+    holdline_router_sim::run_with(28_051, Replicas::Uncompared, false)
+        .unwrap_or_else(|failure| panic!("{failure}"));
 }
 
 #[test]
 fn an_adoption_that_was_left_half_done_is_not_finished_by_an_evicted_replica() {
-    holdline_router_sim::run(74_034, false).unwrap_or_else(|failure| panic!("{failure}"));
+    holdline_router_sim::run_with(74_034, Replicas::Uncompared, false)
+        .unwrap_or_else(|failure| panic!("{failure}"));
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use holdline_datapath::replica::{self, Maps};
 use holdline_datapath::{Error, Pins, kernel_ms};
-use holdline_router::replica::{Connection, Seat};
+use holdline_router::replica::{Connection, Seat, Transcript};
 use holdline_router::table::FlowKey;
 
 use crate::group::{ConnectionId, Name, PAUSE_LIMIT};
@@ -107,6 +107,22 @@ impl Kernel {
         self.unseated.insert(id_of(name, &record), name);
         self.maps.recent.remove(&key(name))?;
         self.maps.live.set(&key(name), &record)
+    }
+
+    /// The digest of a connection's output, if that is compared.
+    pub fn export_transcript(&self, name: Name) -> Result<Option<Vec<u8>>, Error> {
+        self.maps.transcripts.get_bytes(&key(name))
+    }
+
+    /// Stores another member's transcript. With none that it can read, this member is compared only from now on.
+    pub fn import_transcript(&self, name: Name, bytes: &[u8]) -> Result<(), Error> {
+        if bytes.len() != size_of::<Transcript>() {
+            return self.maps.transcripts.remove(&key(name));
+        }
+        // SAFETY: the size is right, and the bytes are signed by a member that read them from such a map.
+        let mut transcript = unsafe { bytes.as_ptr().cast::<Transcript>().read_unaligned() };
+        transcript.inherit();
+        self.maps.transcripts.set(&key(name), &transcript)
     }
 
     /// Call it before the pause ends. Such a record has the latest term, and would have the real members dismissed.

@@ -1,5 +1,6 @@
 //! What a joining replica gets from the lead: the server's state, and a copy of each connection.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{Read, Seek, Write};
 use std::os::fd::OwnedFd;
@@ -29,6 +30,9 @@ struct Cargo {
     /// In the order of their accepts.
     feeds: Vec<(ConnectionId, FeedImage)>,
 }
+
+/// Each connection's transcript. They follow the [`Cargo`], where a release that compares nothing does not look.
+type Transcripts = BTreeMap<ConnectionId, Vec<u8>>;
 
 #[derive(Deserialize, Serialize)]
 struct Moved {
@@ -82,24 +86,24 @@ impl Host {
             .iter()
             .map(|&Moved { id, seat: (slot, term), .. }| Event::Seat { id, slot, term })
             .collect();
-        Ok((
-            postcard::to_stdvec(&Cargo {
-                layout: LAYOUT_VERSION,
-                read_at,
-                state: state.into(),
-                sockets,
-                feeds,
-            })?,
-            seats,
-        ))
+        let mut transcripts = Transcripts::new();
+        for moved in &sockets {
+            transcripts.extend(self.kernel.export_transcript(moved.name)?.map(|bytes| (moved.id, bytes)));
+        }
+        let cargo = Cargo { layout: LAYOUT_VERSION, read_at, state: state.into(), sockets, feeds };
+        Ok((postcard::to_stdvec(&(cargo, transcripts))?, seats))
     }
 
     pub fn unpack(&mut self, cargo: &[u8], group: &mut Group) -> Result<(), RoleError> {
-        let cargo = postcard::from_bytes::<Cargo>(cargo).ok().filter(|cargo| cargo.layout == LAYOUT_VERSION);
-        let cargo =
-            cargo.ok_or("the lead runs a version of holdline whose connections this one cannot take")?;
+        let read = postcard::take_from_bytes::<Cargo>(cargo)
+            .ok()
+            .filter(|(cargo, _)| cargo.layout == LAYOUT_VERSION);
+        let (cargo, rest) =
+            read.ok_or("the lead runs a version of holdline whose connections this one cannot take")?;
+        let transcripts = if rest.is_empty() { Transcripts::new() } else { postcard::from_bytes(rest)? };
         for moved in &cargo.sockets {
-            match self.copy_socket(moved, Instant(cargo.read_at)) {
+            let transcript = transcripts.get(&moved.id).map_or(&[][..], Vec::as_slice);
+            match self.copy_socket(moved, transcript, Instant(cargo.read_at)) {
                 Ok(()) => group.on_socket(moved.id, group::Socket::Open),
                 Err(error) => {
                     tracing::warn!("cannot take on the connection from {}: {error}", moved.name.client)
@@ -116,10 +120,11 @@ impl Host {
         Ok(self.server.flush()?)
     }
 
-    fn copy_socket(&mut self, moved: &Moved, read_at: Instant) -> Result<(), RoleError> {
+    fn copy_socket(&mut self, moved: &Moved, transcript: &[u8], read_at: Instant) -> Result<(), RoleError> {
         let (socket, timestamp) = repair::restore(moved.name, &moved.image)?;
         let (seat, now) = (Seat { slot: moved.seat.0, term: moved.seat.1 }, Instant::from_ms(kernel_ms()));
         self.sockets.add(moved.id, moved.name, socket, None, moved.offset)?;
+        self.kernel.import_transcript(moved.name, transcript)?;
         Ok(self
             .kernel
             .import(moved.name, &moved.record, |record| record.inherit(seat, read_at, now, Seq(timestamp)))?)

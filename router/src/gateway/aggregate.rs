@@ -2,7 +2,7 @@
 
 use super::decision::{Consensus, Decision, Event};
 use super::flow::Flow;
-use crate::wire::{Block, Facts, Flags, MAX_BLOCKS, Sack};
+use crate::wire::{Block, Facts, Flags, MAX_BLOCKS, Sack, Segment};
 use crate::{MAX_MEMBERS, Reason, Seq};
 
 impl Flow {
@@ -76,23 +76,29 @@ impl Flow {
     /// Whether to send the FIN: every member has finished, and it is new, or a member asks after it.
     fn owes_fin(&self, event: &Event) -> bool {
         let is_due = !self.told.fin || event.segment.note.says(Facts::ASKING);
-        is_due && self.finished.covers(self.members) && !self.client.ack.after(self.member(self.lead).sent)
+        is_due && self.has_ended() && !self.client.ack.after(self.member(self.lead).sent)
     }
 
     /// Whether a segment stands for a keepalive or a window probe. A follower's bytes count when the window is
     /// closed, since a hung lead with nothing to send would never ask whether it has opened.
-    #[inline(always)]
+    #[inline(never)]
     fn probes_client(&self, event: &Event) -> bool {
         let segment = &event.segment;
+        let has_more = if segment.len == 0 {
+            self.comparison.is_on && segment.note.says(Facts::ASKING) && segment.seq.after(self.client.ack)
+        } else {
+            segment.seq == self.client.ack
+        };
         segment.note.says(Facts::PROBE)
-            || (segment.len != 0 && segment.seq == self.client.ack && self.client.window == 0)
+            || (has_more && self.client.window == 0)
+            || self.must_probe_client(event)
     }
 
     /// Whether the client should hear of a segment that is not forwarded.
     #[inline(always)]
     pub(super) fn has_news(&self, event: &Event, out: &Decision) -> bool {
         let (note, consensus) = (&event.segment.note, &out.consensus);
-        if self.owes_fin(event) || (self.finished.covers(self.members) && !self.told.fin) {
+        if self.owes_fin(event) || (self.has_ended() && !self.told.fin) {
             return true;
         }
         // One member's duplicate ACKs stand for all, so that the client counts each loss or probe once.
@@ -116,7 +122,8 @@ impl Flow {
     #[inline(always)]
     pub(super) fn tell_client(&mut self, event: &Event, out: &mut Decision) {
         let (owes_fin, probes) = (self.owes_fin(event), self.probes_client(event));
-        if self.finished.covers(self.members) {
+        self.comparison.is_probed |= self.must_probe_client(event);
+        if self.has_ended() {
             (self.told.fin, self.told.sent) = (true, self.member(self.lead).sent);
         }
         self.catch_up(&out.consensus);
@@ -133,14 +140,16 @@ impl Flow {
     pub(super) fn forward(&mut self, event: &Event, out: &mut Decision) {
         let segment = &event.segment;
         self.told.sent.advance(segment.data_end());
-        self.forwarded_at = event.now;
-        if self.finished.covers(self.members) {
+        if segment.tag.slot() == self.lead || !self.comparison.is_on {
+            self.forwarded_at = event.now;
+        }
+        if self.has_ended() {
             self.told.fin |= segment.has(Flags::FIN);
         } else {
             out.segment.flags -= Flags::FIN;
         }
         self.catch_up(&out.consensus);
-        self.fill_in(out);
+        self.fill_in(&mut out.segment);
         out.segment.sack.count = 0;
         out.send_to_client(self.client.hop, Reason::ToClient);
     }
@@ -159,12 +168,11 @@ impl Flow {
     #[inline(always)]
     pub(super) fn acknowledge(&self, seq: Seq, out: &mut Decision) {
         out.build(Flags::ACK, seq, self.told.ack);
-        self.fill_in(out);
+        self.fill_in(&mut out.segment);
     }
 
     #[inline(always)]
-    fn fill_in(&self, out: &mut Decision) {
-        let segment = &mut out.segment;
+    pub(super) fn fill_in(&self, segment: &mut Segment) {
         let window = self.told.edge.beyond(self.told.ack) >> self.window_shift();
         (segment.ack, segment.window) = (self.told.ack, window.min(u32::from(u16::MAX)) as u16);
         segment.flags.set(Flags::ECE, self.told.congestion);

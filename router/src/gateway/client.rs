@@ -20,6 +20,9 @@ impl Flow {
         }
         match self.phase {
             Phase::Established if segment.has(Flags::RST) => self.on_client_reset(event, out),
+            Phase::Established if self.is_forsaken(event) && self.fits(event) => {
+                self.on_client_in_silence(event, out)
+            }
             Phase::Established if self.is_window_probe(event) => {
                 // Only members with room would take the byte, and the rest would seem to have missed it.
                 out.build(Flags::ACK, segment.seq - 1, segment.ack);
@@ -42,6 +45,12 @@ impl Flow {
             }
             Phase::Blank | Phase::Learning | Phase::Aborted => self.on_client_while_learning(event, out),
         }
+    }
+
+    /// Whether the host of every member has been silent for the stall limit.
+    #[inline(always)]
+    fn is_forsaken(&self, event: &Event) -> bool {
+        event.compares && !self.members.meets(self.seating.slots(event.health.awaited | event.health.alive))
     }
 
     /// Whether this is one byte sent into a closed window, as stacks other than Linux's probe it.
@@ -71,7 +80,13 @@ impl Flow {
         if !segment.ack.before(client.ack) {
             let repeated = segment.ack == client.ack && segment.window == client.window && segment.len == 0;
             client.has_gap = segment.sack.count != 0 || (repeated && self.told.sent.after(segment.ack));
+            if segment.ack != client.ack {
+                self.comparison.progress_at = event.now;
+            }
             (client.ack, client.window) = (segment.ack, segment.window);
+            // A segment with data may have no room for the blocks.
+            self.comparison.is_gapless =
+                self.comparison.is_probed && segment.len == 0 && segment.sack.count == 0;
         }
         client.next.advance(segment.end());
         client.finished |= segment.has(Flags::FIN);
@@ -108,7 +123,7 @@ impl Flow {
 
     /// Forwards the segment without vouching for it, and without recording anything.
     #[inline(never)]
-    fn pass_as_query(&self, event: &Event, out: &mut Decision) {
+    pub(super) fn pass_as_query(&self, event: &Event, out: &mut Decision) {
         if self.phase == Phase::Handshake || self.is_closed() {
             out.send_to_replicas(event.health.known, Seating::DIRECT, Tag::QUERY, Reason::Query);
         } else {

@@ -25,6 +25,17 @@ pub(super) struct Event {
     pub max_mss: u16,
     /// The seat of the replica that sent the segment.
     pub seat: u8,
+    /// The service's output is compared.
+    pub compares: bool,
+    /// The sender has just differed on another connection of this client's.
+    pub has_just_differed: bool,
+}
+
+impl Event {
+    /// Whether every member's bytes go to the client as they come.
+    pub fn is_open_race(&self) -> bool {
+        self.output == Output::Race && !self.compares
+    }
 }
 
 /// Where a packet goes.
@@ -95,6 +106,8 @@ pub(super) struct Consensus {
 #[repr(C)]
 pub(super) struct Decision {
     pub segment: Segment,
+    /// For each slot in `evicted`, how much of its output was known to be right.
+    pub equal_bytes: [u64; MAX_MEMBERS],
     /// The neighbour through which to reach the client.
     pub hop: Mac,
     pub seating: Seating,
@@ -106,6 +119,8 @@ pub(super) struct Decision {
     pub to_notify: Set,
     /// The client has yet to hear something, so the notice must be answered.
     pub has_news: bool,
+    /// The notice asks whether its receivers are reading.
+    pub is_inquiry: bool,
     /// Why each slot in `evicted` was.
     pub causes: [Reason; MAX_MEMBERS],
     pub route: Route,
@@ -123,6 +138,21 @@ pub(super) struct Decision {
     pub promoted: bool,
     pub opened: bool,
     pub adopted: bool,
+    /// The witness has moved, so the followers get a notice.
+    pub has_checkpoint: bool,
+    /// Every member gets a notice.
+    pub has_view: bool,
+    /// No member can continue the client's stream.
+    pub is_hopeless: bool,
+    /// The lead's bytes go beyond the witness.
+    pub is_unannounced: bool,
+    pub resumed_unwitnessed: bool,
+    /// Why the gateway itself ended the connection.
+    pub reset_for: Option<Reason>,
+    /// The sender, if it has output that the lead lacks.
+    pub overtaker: Set,
+    /// Those of `evicted` whose output was the cause.
+    pub culprits: Set,
 }
 
 impl Decision {

@@ -1,7 +1,7 @@
 //! Carries out a decision: rewrites the frame, lists its copies, and counts what happened.
 
 use super::decision::Route;
-use super::{Host, Service, Settings, Verdict, Work};
+use super::{Host, Service, Settings, Verdict, Work, differences};
 use crate::table::FlowKey;
 use crate::wire::{self, Frame, Mac, NO_VLAN, Packet, Tag, Transport};
 use crate::{MAX_MEMBERS, Reason};
@@ -60,10 +60,14 @@ pub(super) fn account(host: &impl Host, service: &Service, work: &mut Work) {
         (decision.opened, Reason::Opened),
         (decision.adopted, Reason::Adopted),
         (decision.promoted, Reason::Promoted),
+        (decision.resumed_unwitnessed, Reason::ResumedUnwitnessed),
     ] {
         if happened {
             host.count(reason);
         }
+    }
+    if let Some(reason) = decision.reset_for {
+        host.count(reason);
     }
     if !decision.evicted.is_empty() {
         for slot in 0..MAX_MEMBERS as u8 {
@@ -82,6 +86,9 @@ fn account_eviction(host: &impl Host, service: &Service, work: &mut Work, slot: 
     work.eviction = Eviction { flow: work.key, replica: work.event.health.macs[seat], cause };
     host.count(cause);
     host.evicted(&work.eviction);
+    if work.decision.culprits.has(slot) {
+        differences::record(host, work, slot, u32::from(service.seats[seat].peer));
+    }
     if work.eviction.replica.is_known()
         && let Some(peer) = host.peer(u32::from(service.seats[seat].peer))
     {

@@ -1,12 +1,16 @@
 //! The gateway's record of one connection. All of it can be learned again from the replicas.
 
 use super::Event;
-use crate::table::{Entry, Shelf};
-use crate::wire::{Mac, NO_SCALE, Sack};
-use crate::{Instant, MAX_MEMBERS, Seq, Set, WINDOW_SHIFT};
+use super::comparison::Comparison;
+use crate::table::{Entry, Owned, Shelf};
+use crate::wire::{Flags, Mac, NO_SCALE, Sack, Segment};
+use crate::{CLOSED_WINDOW_BYTES, Instant, MAX_MEMBERS, Reason, Seq, Set, WINDOW_SHIFT};
 
 /// A connection that has had no packet for this long is forgotten. Replicas report idle ones well before.
 pub const IDLE_EXPIRY_MS: u32 = 180_000;
+
+/// The version of [`Flow`]. A gateway leaves tables of another behind, and learns its connections again.
+pub const FLOW_LAYOUT_VERSION: u32 = 2;
 
 /// Where a connection is in its life at this gateway.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -81,6 +85,22 @@ pub(super) struct Member {
     /// How long it has held the connection back with no progress.
     pub stalled_ms: u32,
     pub sack: Sack,
+    /// How far its output is known to equal the client's stream, and how often the numbers had come round by then.
+    pub verified: Seq,
+    pub laps: u16,
+    /// Why it was evicted.
+    pub left_for: Reason,
+}
+
+impl Member {
+    pub fn new(ack: Seq, edge: Seq, sent: Seq, verified: Seq) -> Self {
+        Self { ack, edge, sent, verified, ..Self::default() }
+    }
+
+    /// Whether its window is as good as closed.
+    pub fn is_full(&self) -> bool {
+        self.edge.beyond(self.ack) < CLOSED_WINDOW_BYTES
+    }
 }
 
 /// What the client has said.
@@ -156,7 +176,7 @@ pub(super) struct Resent {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C, align(8))]
 pub struct Flow {
-    owner: u32,
+    pub(super) owner: u32,
     pub(super) phase: Phase,
     pub(super) members: Set,
     pub(super) lead: u8,
@@ -178,6 +198,8 @@ pub struct Flow {
     pub(super) backlogged: Set,
     /// Held the connection back when last judged.
     pub(super) holding: Set,
+    /// Did so through their own server, whoever else is a member.
+    pub(super) idling: Set,
     /// Have done so for too long.
     pub(super) overdue: Set,
     /// Must give way if the members never agree on a FIN.
@@ -189,6 +211,8 @@ pub struct Flow {
     pub(super) asked: bool,
     /// Followers have been told that the lead has finished.
     pub(super) closing: bool,
+    /// Every member's host is silent, and has been asked whether it is there.
+    pub(super) is_doubted: bool,
     /// How many queries, or repeats of the SYN, have gone out, up to 255.
     pub(super) queries: u8,
     pub(super) seating: Seating,
@@ -218,6 +242,7 @@ pub struct Flow {
     pub(super) client: Client,
     pub(super) told: Told,
     pub(super) resent: Resent,
+    pub(super) comparison: Comparison,
     pub(super) table: [Member; MAX_MEMBERS],
 }
 
@@ -262,6 +287,14 @@ impl Flow {
         now.since(self.active_at) > IDLE_EXPIRY_MS
     }
 
+    /// A keepalive, which makes the client send a segment.
+    pub fn keepalive(&self) -> Segment {
+        let mut segment = Segment::default();
+        segment.start(Flags::ACK, self.client.ack - 1, self.told.ack);
+        self.fill_in(&mut segment);
+        segment
+    }
+
     /// Forgets everything but the way to the client.
     #[inline(never)]
     pub(super) fn restart(&mut self, phase: Phase, event: &Event) {
@@ -289,6 +322,11 @@ impl Flow {
     /// The sequence number for a segment that carries nothing.
     pub(super) fn next_seq(&self) -> Seq {
         (self.told.sent + u32::from(self.told.fin)).later(self.client.ack)
+    }
+
+    /// Whether the stream is over for every member.
+    pub(super) fn has_ended(&self) -> bool {
+        self.finished.covers(self.members) && !self.comparison.holds_fin
     }
 
     /// Whether both FINs have been acknowledged.
@@ -320,5 +358,11 @@ impl Entry for Flow {
             Phase::Blank | Phase::Handshake | Phase::Aborted => false,
         };
         if live { Shelf::Live } else { Shelf::Recent }
+    }
+}
+
+impl Owned for Flow {
+    fn set_owner(&mut self, owner: u32) {
+        self.owner = owner;
     }
 }

@@ -1,10 +1,9 @@
 //! Opens a connection on every replica, and answers the client once for all of them.
 
-use super::Output;
 use super::decision::{Decision, Event, Stage};
 use super::flow::{Flow, Member, Phase};
 use crate::table::{Entry, Shelf};
-use crate::wire::{Body, Facts, Flags, NO_SCALE, NoteKind, Sack, Tag};
+use crate::wire::{Body, Facts, Flags, NO_SCALE, NoteKind, Tag};
 use crate::{Reason, Seq, Set, WINDOW_SHIFT};
 
 /// The MSS of a SYN that names none (RFC 9293 section 3.7.1).
@@ -32,7 +31,7 @@ impl Flow {
             (event.seating.slots(health.admitting), event.seating.slots(Set::only(first)).first());
         if self.shelf() == Shelf::Live {
             // Only the members' stacks can tell a forged SYN from a client that has started over.
-            out.open = if event.output == Output::Race { members } else { Set::only(lead) };
+            out.open = if event.is_open_race() { members } else { Set::only(lead) };
             return out.send_to_replicas(members, event.seating, Tag::view(members, 0), Reason::ToReplicas);
         }
         self.restart(Phase::Handshake, event);
@@ -86,8 +85,7 @@ impl Flow {
         }
         self.reported.put(slot, true);
         let edge = answer.ack + u32::from(answer.window);
-        *self.member_mut(slot) =
-            Member { ack: answer.ack, edge, sent: answer.seq + 1, stalled_ms: 0, sack: Sack::default() };
+        *self.member_mut(slot) = Member::new(answer.ack, edge, answer.seq + 1, answer.seq + 1);
         (self.client.scale, self.client.timestamp, self.active_at) =
             (answer.scale, answer.ts_echo, event.now);
         self.told.timestamp.advance(answer.ts_value);
@@ -122,6 +120,7 @@ impl Flow {
             (self.client.next, out.consensus.edge, self.isn + 1);
         (self.told.syn, self.best_ack) = (true, self.client.next);
         (self.client.ack, self.shown, self.slowest) = (self.isn + 1, self.isn + 1, self.isn + 1);
+        self.start_comparing(event);
 
         let ecn = if self.agreed.ecn { Flags::ECE } else { Flags::empty() };
         out.build(Flags::SYN | Flags::ACK | ecn, self.isn, self.told.ack);

@@ -99,7 +99,8 @@ impl Peer {
         now_ms.saturating_sub(self.beat_at.get())
     }
 
-    pub(super) fn unseen_ms(&self, now_ms: u64) -> u64 {
+    /// The time since any packet came from it, given the [`Clock`]'s.
+    pub fn unseen_ms(&self, now_ms: u64) -> u64 {
         now_ms.saturating_sub(self.seen_at.get())
     }
 

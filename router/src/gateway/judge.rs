@@ -5,13 +5,10 @@
 
 use super::decision::{Decision, Elapsed, Event};
 use super::flow::{Flow, Member};
-use crate::{MAX_MEMBERS, Reason, Seq, Set};
+use crate::{CLOSED_WINDOW_BYTES, MAX_MEMBERS, Reason, Seq, Set};
 
 /// A member this far behind is evicted at once, well before sequence numbers become ambiguous.
 const HOPELESS_LAG_BYTES: u32 = 1 << 30;
-
-/// A client does not send into a window this small, if it can help it.
-const CLOSED_WINDOW_BYTES: u32 = 1024;
 
 /// Members that only fail to close get this many stall limits in all. A late close costs less than a cut stream.
 const CLOSING_PATIENCE: u32 = 3;
@@ -43,14 +40,26 @@ impl Flow {
         }
         let overdue = self.overdue;
         if !overdue.is_empty() {
-            self.evict(overdue & self.finished, Reason::EvictedFin, out);
-            self.evict(overdue - self.finished, Reason::EvictedStalled, out);
+            self.evict_overdue(overdue, out);
         }
     }
 
     #[inline(never)]
+    fn evict_overdue(&mut self, overdue: Set, out: &mut Decision) {
+        self.evict(overdue & self.finished, Reason::EvictedFin, out);
+        if self.is_compared() {
+            // A server that has read everything, and then written less than the lead, has not hung.
+            let short = self.ending_before(self.client.ack) & self.starving;
+            self.evict((overdue & short) - self.finished, Reason::EvictedShort, out);
+        }
+        self.evict(overdue - self.finished, Reason::EvictedStalled, out);
+    }
+
+    #[inline(never)]
     fn time_stall(&mut self, event: &Event, slot: u8, fresh: Set, elapsed: &Elapsed) {
-        let is_at_fault = self.holds_back(event, slot);
+        let is_idling = self.is_idling(event, slot);
+        self.idling.put(slot, is_idling);
+        let is_at_fault = is_idling || (self.unsynced | self.yielding).has(slot);
         // The client repairs the first gap first, so only a member at that gap has had its chance.
         let Member { ack, edge, .. } = *self.member(slot);
         let lacks_input = ack.before(self.best_ack.earlier(edge)) && !ack.after(self.told.ack);
@@ -69,24 +78,43 @@ impl Flow {
         }
     }
 
-    #[inline(always)]
-    fn holds_back(&self, event: &Event, slot: u8) -> bool {
+    /// Whether the member's server fails to read or to write.
+    #[inline(never)]
+    fn is_idling(&self, event: &Event, slot: u8) -> bool {
         let member = self.member(slot);
+        // A larger buffer has yet to fill. Timing it only then would make the client wait for each hung server in turn.
+        let is_blocked =
+            self.told.edge.beyond(self.told.ack) < CLOSED_WINDOW_BYTES && self.backlogged.has(slot);
         // Buffers differ in size, so a closed window is a fault only while another server is out of input.
-        let is_not_reading = member.edge.beyond(member.ack) < CLOSED_WINDOW_BYTES
+        let is_not_reading = (member.is_full() || is_blocked)
             && self.starving.meets(self.members - Set::only(slot))
             && !self.starving.has(slot)
             && !self.client.finished;
         let slows_lead = self.client.ack.beyond(member.sent) > event.max_lag_bytes;
-        is_not_reading || slows_lead || (self.unsynced | self.yielding).has(slot)
+        is_not_reading || slows_lead || self.owes_proof(slot)
+    }
+
+    /// Whether the member has all the input, and yet could not take over where the client is.
+    #[inline(always)]
+    fn owes_proof(&self, slot: u8) -> bool {
+        let (member, comparison) = (self.member(slot), &self.comparison);
+        let is_exempt =
+            (comparison.undigested | comparison.lead).has(slot) || member.ack.before(self.best_ack);
+        let end = comparison.witness.position;
+        // While the client lacks some bytes, a follower's own buffers may keep it from reaching the end.
+        let reached = if self.client.ack.before(end) { member.sent } else { member.verified };
+        comparison.is_on && !is_exempt && reached.before(self.client.ack.earlier(end))
     }
 
     /// Evicts members that finished while others went on. Of those that remain, gives the side that must
     /// yield if some never finish.
     #[inline(never)]
     fn judge_fins(&mut self, event: &Event, out: &mut Decision) -> Set {
-        let end = self.furthest_output(self.members);
+        let end = self.credible_end();
         let early = self.ending_before(end) & self.finished;
+        if self.is_compared() {
+            out.culprits |= early - self.orphaned - self.comparison.lead;
+        }
         self.evict(early, Reason::EvictedFin, out);
 
         let (closed, open) = (self.members & self.finished, self.members - self.finished);
@@ -101,12 +129,22 @@ impl Flow {
         }
         // All at one position. Servers that still listen have closed if they are the majority, or if the others
         // have stopped reading. Anything less is a crash.
-        let listening = (closed - self.orphaned).len();
+        let listening = (closed - self.orphaned - self.discredited()).len();
         if listening <= open.len() && (listening == 0 || !self.backlogged.covers(open)) {
             return closed;
         }
         let patience_ms = (CLOSING_PATIENCE - 1) * event.stall_ms;
         if event.now.since(self.finished_at) >= patience_ms { open } else { Set::NONE }
+    }
+
+    /// How far the stream is known to go. More output proves nothing until all before it has been found equal.
+    #[inline(never)]
+    fn credible_end(&self) -> Seq {
+        if !self.is_compared() {
+            return self.furthest_output(self.members);
+        }
+        let (credible, end) = (self.level(), self.comparison.witness.position);
+        if credible.is_empty() { end } else { self.furthest_output(credible).later(end) }
     }
 
     #[inline(never)]

@@ -6,7 +6,7 @@
 
 use super::decision::{Decision, Event, Stage};
 use super::flow::{Flow, Member, Phase, Seating};
-use crate::wire::{Facts, Flags, NoteKind, Sack, Tag};
+use crate::wire::{Claims, Facts, Flags, NoteKind, Segment, Tag};
 use crate::{HORIZON_BYTES, Reason, Seq, Set, lineup};
 
 /// The least time between queries that replicas' own packets cause.
@@ -23,7 +23,9 @@ impl Flow {
     #[inline(never)]
     pub(super) fn on_client_while_learning(&mut self, event: &Event, out: &mut Decision) {
         let abandoned = !self.proven && event.now.since(self.active_at) > event.stall_ms;
-        if self.phase != Phase::Learning || abandoned {
+        let is_beyond_handshake =
+            !self.proven && !self.reported.is_empty() && event.segment.ack != self.isn + 1;
+        if self.phase != Phase::Learning || abandoned || is_beyond_handshake {
             self.restart(Phase::Learning, event);
         }
         if self.reported.is_empty() {
@@ -47,6 +49,14 @@ impl Flow {
         let note = &event.segment.note;
         (self.active_at, out.stage) = (event.now, Stage::Done);
         match note.kind {
+            // It had no room for its evidence, and is asked.
+            NoteKind::Report if lacks_evidence(&event.segment) => {}
+            // It is still in the handshake, and would never accept the client's segment.
+            NoteKind::Report
+                if self.is_only_asked() && !note.says(Facts::PROVEN) && note.isn + 1 != self.client.ack =>
+            {
+                self.answered_seats.put(event.seat, true);
+            }
             NoteKind::Report => {
                 self.answered_seats.put(event.seat, true);
                 if !self.take_report(event, out) && note.says(Facts::PROVEN) {
@@ -73,7 +83,7 @@ impl Flow {
             (self.phase, self.members, out.to_notify) = (Phase::Aborted, Set::NONE, self.reported);
             return;
         }
-        if self.asked && self.reported.is_empty() && self.answered_seats.covers(event.health.awaited) {
+        if self.is_only_asked() && self.answered_seats.covers(event.health.awaited) {
             // Learning is over: no replica has the connection.
             out.reset_client(self.client.hop, self.client.ack, self.client.next);
             return self.restart(Phase::Blank, event);
@@ -84,6 +94,12 @@ impl Flow {
             return out.send_to_client(self.client.hop, Reason::Acknowledged);
         }
         self.query_missing(event, out);
+    }
+
+    /// Whether all that is known is a client's segment, which waits for an answer.
+    #[inline(always)]
+    fn is_only_asked(&self) -> bool {
+        self.asked && self.reported.is_empty()
     }
 
     /// Adds a report to the record. `false` means that it is about an older connection on the same ports,
@@ -120,13 +136,9 @@ impl Flow {
         self.members &= report.tag.members();
         if !self.reported.has(slot) {
             self.reported.put(slot, true);
-            *self.member_mut(slot) = Member {
-                ack: report.ack,
-                edge: report.ack,
-                sent: report.seq,
-                stalled_ms: 0,
-                sack: Sack::default(),
-            };
+            let is_young = !note.position.before(note.isn) && note.position.beyond(note.isn) < HORIZON_BYTES;
+            let verified = if is_young { note.isn + 1 } else { note.position - HORIZON_BYTES };
+            *self.member_mut(slot) = Member::new(report.ack, report.ack, report.seq, verified);
         }
         self.proven |= proven;
         self.term = self.term.max(note.term);
@@ -138,6 +150,7 @@ impl Flow {
         if report.tag.is_open() {
             self.lead = slot;
         }
+        self.learn_evidence(event);
         self.record(event, &mut out.progress);
         true
     }
@@ -182,6 +195,7 @@ impl Flow {
         }
         self.finished_at = event.now;
         self.evict(lost, Reason::EvictedSilent, out);
+        self.adopt_comparison(event);
         self.owed = (self.owed | self.reported) - self.members - lost;
         (self.phase, self.phase_at, self.judged_at) = (Phase::Adopting, event.now, event.now);
         (self.term, self.unsynced) = (self.term.wrapping_add(1), self.members);
@@ -191,10 +205,24 @@ impl Flow {
     /// Starts to speak for the members, who have all confirmed the term.
     #[inline(never)]
     pub(super) fn finish_adoption(&mut self, event: &Event, out: &mut Decision) {
-        let consensus = &out.consensus;
         (self.phase, out.adopted) = (Phase::Established, true);
-        (self.told.syn, self.told.ack, self.told.edge) = (true, consensus.ack, consensus.edge);
-        self.told.sent = self.member(self.lead).sent;
+        self.speak_for_members(out);
+        self.comparison.progress_at = event.now;
         self.relieve_lead(event, out);
     }
+
+    /// Takes it that the client has been told where the members stand.
+    #[inline(always)]
+    pub(super) fn speak_for_members(&mut self, out: &Decision) {
+        (self.told.syn, self.told.ack, self.told.edge) = (true, out.consensus.ack, out.consensus.edge);
+        let sent = self.member(self.lead).sent;
+        self.told.sent =
+            if self.comparison.is_on { sent.earlier(self.comparison.witness.position) } else { sent };
+    }
+}
+
+/// Whether a segment is from a replica that digests its output, and does not say how that stands.
+#[inline(always)]
+pub(super) fn lacks_evidence(segment: &Segment) -> bool {
+    segment.tag.is_digesting() && !segment.evidence.says(Claims::PRESENT)
 }

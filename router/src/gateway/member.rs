@@ -3,6 +3,7 @@
 use super::Output;
 use super::decision::{Decision, Event, Progress, Stage};
 use super::flow::{Flow, Phase};
+use super::learning::lacks_evidence;
 use crate::wire::{Facts, Flags, NoteKind};
 use crate::{Reason, Set};
 
@@ -33,6 +34,9 @@ impl Flow {
             self.review(event, out);
             self.find_consensus(out);
         }
+        if matches!(out.stage, Stage::Announce | Stage::Respond) {
+            self.find_lead(event, out);
+        }
         match out.stage {
             Stage::AnswerSyn => self.answer_syn(event, out),
             Stage::Announce => out.to_notify = self.members,
@@ -42,6 +46,26 @@ impl Flow {
         if !out.to_notify.is_empty() {
             self.notify(event, out);
         }
+    }
+
+    /// Completes an adoption, and settles whose bytes go to the client and whether they have ended.
+    #[inline(never)]
+    fn find_lead(&mut self, event: &Event, out: &mut Decision) {
+        if self.phase == Phase::Adopting && self.unsynced.is_empty() {
+            self.finish_adoption(event, out);
+        }
+        if self.phase != Phase::Established || !self.comparison.is_on {
+            return;
+        }
+        self.succeed(event, out);
+        if out.is_hopeless {
+            out.stage = Stage::Done;
+            return self.give_up(out);
+        }
+        self.comparison.holds_fin = self.finished.covers(self.members)
+            && !self.told.fin
+            && (self.comparison.is_vacant
+                || self.furthest_output(self.members) != self.member(self.lead).sent);
     }
 
     /// Decides whether a segment is a member's, and whether this record is current.
@@ -63,7 +87,9 @@ impl Flow {
         let is_ours = !is_note || (note.isn == self.isn && !note.says(Facts::UNKNOWN));
         let is_newer = if is_ours { note.term > self.term } else { note.says(Facts::PROVEN) };
         let slot = segment.tag.slot();
-        if is_newer {
+        if is_newer && is_ours && self.is_contested(event) {
+            out.discard(Reason::Learning);
+        } else if is_newer {
             self.learn_afresh(event, out);
         } else if note.kind == NoteKind::Gone || !is_ours {
             self.on_socket_lost(event, is_ours, out);
@@ -80,6 +106,14 @@ impl Flow {
         }
     }
 
+    /// Whether another gateway has taken the connection just after this one did. If each learned it again from the
+    /// answers to its own notices, neither would ever stop. The one that gets the traffic does not need those.
+    #[inline(always)]
+    fn is_contested(&self, event: &Event) -> bool {
+        let is_the_stacks = event.segment.note.says(Facts::BARE_ACK | Facts::ANNOUNCES);
+        self.comparison.is_on && !is_the_stacks && event.now.since(self.phase_at) < event.suspect_ms
+    }
+
     /// A RST from one member is a crash. From the last, it ends the connection.
     #[inline(never)]
     fn on_socket_lost(&mut self, event: &Event, is_ours: bool, out: &mut Decision) {
@@ -93,6 +127,10 @@ impl Flow {
             out.stage = Stage::Announce;
         } else if is_ours && self.phase == Phase::Established {
             self.abort(out);
+        } else if is_ours && self.comparison.is_on {
+            self.find_consensus(out);
+            self.speak_for_members(out);
+            self.abort(out);
         } else {
             self.learn_afresh(event, out);
         }
@@ -102,15 +140,38 @@ impl Flow {
     fn on_member(&mut self, event: &Event, out: &mut Decision) {
         let tag = event.segment.tag;
         self.active_at = event.now;
+        self.is_doubted = false;
+        self.take_evidence(event, out);
+        if event.segment.note.says(Facts::ANNOUNCES) && self.phase == Phase::Established {
+            // The bytes that follow have the rest of the news.
+            out.discard(Reason::Noted);
+            out.to_notify = if out.has_checkpoint { self.members - Set::only(self.lead) } else { Set::NONE };
+            out.stage = Stage::Done;
+            return;
+        }
         if !tag.members().covers(self.members) {
             self.evict(self.members - tag.members(), Reason::EvictedElsewhere, out);
         }
-        if tag.members() == self.members && tag.is_open() == self.open(event).has(tag.slot()) {
+        let is_complete = self.phase != Phase::Adopting || !lacks_evidence(&event.segment);
+        if is_complete && tag.members() == self.members && tag.is_open() == self.open(event).has(tag.slot()) {
             self.unsynced.put(tag.slot(), false);
         }
         self.record(event, &mut out.progress);
         self.judge(event, out);
+        self.look_for_overtaking(event, out);
         out.stage = Stage::Respond;
+    }
+
+    /// A follower that digests its output only reports that it has more than the lead.
+    #[inline(never)]
+    fn look_for_overtaking(&mut self, event: &Event, out: &mut Decision) {
+        let (segment, slot) = (&event.segment, event.segment.tag.slot());
+        let is_pressing = segment.len != 0 || segment.note.says(Facts::ASKING);
+        let is_follower = slot != self.lead && self.members.has(slot) && self.phase == Phase::Established;
+        let is_judged_here = self.comparison.is_on || (segment.tag.is_digesting() && !event.is_open_race());
+        if is_follower && is_judged_here && is_pressing && segment.data_end().after(self.client.ack) {
+            self.overtakes_lead(event, slot, out);
+        }
     }
 
     /// Only one segment can come of the packet. Bytes go first, then notices, whose answers bring the next turn.
@@ -120,12 +181,8 @@ impl Flow {
             out.to_notify = self.members;
             return;
         }
-        if self.phase == Phase::Adopting && self.unsynced.is_empty() {
-            self.finish_adoption(event, out);
-        }
         if self.phase == Phase::Established {
-            let delivered = self.told.sent.later(self.client.ack - 1);
-            if self.finished.covers(self.members) && self.member(self.lead).sent.before(delivered) {
+            if self.finished.covers(self.members) && self.member(self.lead).sent.before(self.delivered()) {
                 // The client has bytes from a lost member, beyond the end of all that is left.
                 return self.abort(out);
             }
@@ -137,6 +194,8 @@ impl Flow {
         out.to_notify = self.in_need_of_notice(event, out);
         if out.has_news && out.to_notify.is_empty() {
             self.tell_client(event, out);
+        } else if out.is_unannounced {
+            out.discard(Reason::Unannounced);
         } else {
             out.discard(if event.segment.len == 0 { Reason::Noted } else { Reason::Duplicate });
         }
@@ -158,6 +217,7 @@ impl Flow {
         if progress.received | member.sent.advance(segment.data_end()) {
             member.stalled_ms = 0;
             self.holding.put(slot, false);
+            self.comparison.progress_at = event.now;
         }
         self.shown.advance(segment.data_end());
         self.best_ack.advance(segment.ack);
@@ -209,13 +269,19 @@ impl Flow {
         }
         let is_awaited = !segment.seq.after(self.client.ack);
         let is_new = segment.data_end().after(self.told.sent);
-        let wanted = if event.output == Output::Race {
+        if self.comparison.is_on && !self.is_proven(event, out) {
+            return false;
+        }
+        let is_race = event.output == Output::Race && (self.comparison.is_on || !event.compares);
+        let wanted = if is_race {
             let just_resent = segment.seq == self.resent.seq
                 && slot != self.resent.slot
                 && event.now.since(self.resent.at) < SAME_RESEND_MS;
             is_new || (!just_resent && (out.progress.resent || (is_awaited && self.client.has_gap)))
         } else {
-            slot == self.lead || (is_awaited && self.overtakes_lead(event, slot, out))
+            slot == self.lead
+                || self.comparison.is_on
+                || (is_awaited && self.overtakes_lead(event, slot, out))
         };
         if wanted && !is_new {
             let silent = event.now.since(self.client.heard_at) > DETOUR_AFTER_MS;
@@ -227,21 +293,25 @@ impl Flow {
     }
 
     /// The members that lack something which the gateway knows.
-    #[inline(always)]
-    fn in_need_of_notice(&self, event: &Event, out: &Decision) -> Set {
+    #[inline(never)]
+    fn in_need_of_notice(&self, event: &Event, out: &mut Decision) -> Set {
         let (segment, note) = (&event.segment, &event.segment.note);
-        if !out.evicted.is_empty() || out.promoted {
+        if !out.evicted.is_empty() || out.promoted || out.has_view {
             return self.members;
         }
-        let mut needy =
-            if event.now.since(self.noticed_at) >= RENOTICE_MS { self.unsynced } else { Set::NONE };
+        let is_rested = event.now.since(self.noticed_at) >= RENOTICE_MS;
+        let mut needy = if is_rested { self.unsynced } else { Set::NONE };
+        if out.has_checkpoint {
+            needy |= self.members - Set::only(self.lead);
+        }
         let open = self.open(event);
         if self.is_closing_lead() != self.closing {
             needy |= self.members - open - self.finished;
         }
-        // A FIN that is resent and still held is the time to ask the others whether they are reading.
-        if note.facts.contains(Facts::ASKING | Facts::FINISHED) {
-            needy |= self.members - self.finished;
+        if note.says(Facts::ASKING) {
+            let inquired = self.to_inquire_of(event, is_rested);
+            out.is_inquiry = !inquired.is_empty();
+            needy |= inquired;
         }
         // The window was cut for a slow member, which has now caught up enough to be worth a notice.
         let window = self.window_to_pass(event);
@@ -254,9 +324,24 @@ impl Flow {
         } else {
             out.progress.resent && segment.seq.before(self.client.ack)
         };
-        if missed_ack {
+        if missed_ack || self.is_out_of_date(event) {
             needy.put(segment.tag.slot(), true);
         }
         needy
+    }
+
+    /// The members to ask whether they are reading, now that another is waiting.
+    #[inline(never)]
+    fn to_inquire_of(&self, event: &Event, is_rested: bool) -> Set {
+        let slot = event.segment.tag.slot();
+        if event.segment.note.says(Facts::FINISHED) {
+            self.members - self.finished
+        } else if is_rested && self.member(slot).is_full() {
+            self.members - Set::only(slot)
+        } else if is_rested && self.comparison.tainted.has(slot) {
+            Set::only(self.lead)
+        } else {
+            Set::NONE
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! Who is in a connection, who leads it, and how the members are told.
 
-use super::Output;
 use super::decision::{Decision, Event};
+use super::differences;
 use super::flow::{Flow, Phase};
 use crate::wire::{Facts, Flags, NoteKind, Tag};
 use crate::{MAX_MEMBERS, Reason, Set};
@@ -14,7 +14,13 @@ impl Flow {
 
     /// The members whose bytes go to the client.
     pub(super) fn open(&self, event: &Event) -> Set {
-        if event.output == Output::Race { self.members } else { Set::only(self.lead) }
+        if event.is_open_race() {
+            self.members
+        } else if self.comparison.is_vacant {
+            Set::NONE
+        } else {
+            Set::only(self.lead)
+        }
     }
 
     /// Drops members for good, unless that would leave none.
@@ -28,18 +34,30 @@ impl Flow {
         self.owed |= slots;
         self.unsynced = self.members;
         // What the evicted had is no measure for those who remain.
-        (self.best_ack, self.holding) = (self.member(self.members.first()).ack, Set::NONE);
+        self.best_ack = self.member(self.members.first()).ack;
+        self.holding &= self.idling;
         (out.evicted, out.evicted_seating) = (out.evicted | slots, self.seating);
-        for slot in 0..MAX_MEMBERS {
-            if slots.has(slot as u8) {
-                out.causes[slot] = cause;
-            }
+        out.culprits |= differences::culprits(slots, cause);
+        for slot in 0..MAX_MEMBERS as u8 {
+            self.note_departure(slots, slot, cause, out);
+        }
+    }
+
+    #[inline(never)]
+    fn note_departure(&mut self, evicted: Set, slot: u8, cause: Reason, out: &mut Decision) {
+        if evicted.has(slot) {
+            self.member_mut(slot).left_for = cause;
+            out.causes[usize::from(slot & 7)] = cause;
+            out.equal_bytes[usize::from(slot & 7)] = self.equal_bytes(slot);
         }
     }
 
     /// Acts on the hosts' health: evicts the dead and the removed, and replaces a suspect lead.
     #[inline(always)]
     pub(super) fn review(&mut self, event: &Event, out: &mut Decision) {
+        if self.comparison.is_on && !event.compares {
+            self.stop_comparing();
+        }
         let trusted = self.members & self.seating.slots(event.health.fresh - event.health.leaving);
         if trusted != self.members || !trusted.has(self.lead) {
             self.replace_untrusted(trusted, event, out);
@@ -50,33 +68,50 @@ impl Flow {
     fn replace_untrusted(&mut self, trusted: Set, event: &Event, out: &mut Decision) {
         let health = &event.health;
         self.evict(self.members - self.seating.slots(health.alive), Reason::EvictedSilent, out);
-        // A hung server has fresh heartbeats too, so a member must have kept up to count as a replacement.
-        if !health.leaving.is_empty()
-            && !(trusted - self.finished - self.ending_before(self.client.ack)).is_empty()
-        {
+        if !health.leaving.is_empty() && self.has_replacement(trusted) {
             self.evict(self.seating.slots(health.leaving), Reason::EvictedRemoved, out);
         }
         let fresh = self.members & self.seating.slots(health.fresh);
-        // A lead that is sending is alive, however late its heartbeats.
-        let is_suspect = !fresh.has(self.lead) && event.now.since(self.forwarded_at) >= event.suspect_ms;
-        if !self.members.has(self.lead) || (is_suspect && !fresh.is_empty()) {
+        let is_lost = !self.members.has(self.lead);
+        if is_lost || (!self.is_compared() && !fresh.is_empty() && self.is_lead_suspect(fresh, event)) {
             let slot = self.furthest(if fresh.is_empty() { self.members } else { fresh });
             self.promote(slot, event, out);
         }
     }
 
+    /// A hung server has fresh heartbeats too, so a member must have kept up to count as a replacement.
+    #[inline(never)]
+    fn has_replacement(&self, trusted: Set) -> bool {
+        let ready = trusted - self.finished - self.ending_before(self.client.ack);
+        // In a download the witness moves on before any report of it arrives.
+        let is_ahead = !ready.is_empty() && self.member(ready.first()).verified.after(self.client.ack);
+        is_ahead || ready.meets(self.level())
+    }
+
+    /// A lead that is sending is alive, however late its heartbeats.
+    #[inline(always)]
+    pub(super) fn is_lead_suspect(&self, fresh: Set, event: &Event) -> bool {
+        !fresh.has(self.lead) && event.now.since(self.forwarded_at) >= event.suspect_ms
+    }
+
     /// The candidate with the most output; the lowest slot among equals.
     #[inline(never)]
-    fn furthest(&self, candidates: Set) -> u8 {
+    pub(super) fn furthest(&self, candidates: Set) -> u8 {
         if self.phase == Phase::Handshake {
             return candidates.first();
         }
         (candidates - self.ending_before(self.furthest_output(candidates))).first()
     }
 
+    /// Where output is compared, the member only stands in until one has been shown fit to lead.
+    #[inline(never)]
     fn promote(&mut self, slot: u8, event: &Event, out: &mut Decision) {
         self.lead = slot;
-        if event.output == Output::Lead {
+        if self.is_compared() {
+            self.comparison.is_vacant = true;
+            self.comparison.progress_at = event.now;
+        } else if !event.is_open_race() {
+            self.comparison.lead = Set::only(slot);
             self.unsynced.put(slot, true);
             out.promoted = true;
         }
@@ -92,17 +127,29 @@ impl Flow {
             && event.now.since(self.forwarded_at) < event.stall_ms;
         let overtakes =
             !is_resending && self.passed_window != 0 && (fresh.has(slot) || !fresh.has(self.lead));
-        if overtakes {
+        if overtakes && self.is_compared() {
+            out.overtaker = Set::only(slot) - self.discredited();
+        } else if overtakes {
             self.promote(slot, event, out);
         }
         overtakes
+    }
+
+    /// The members whose departing from the lead says nothing against it, unless it has left input unread.
+    #[inline(always)]
+    pub(super) fn discredited(&self) -> Set {
+        if (self.backlogged | self.finished).has(self.lead) { Set::NONE } else { self.comparison.tainted }
     }
 
     /// Promotes a follower if the lead has bytes in flight, which a takeover has probably lost. The lead would wait
     /// for its retransmission timer, while a follower sends them as soon as its window opens.
     #[inline(never)]
     pub(super) fn relieve_lead(&mut self, event: &Event, out: &mut Decision) {
-        let is_waiting = event.output == Output::Lead && self.member(self.lead).sent.after(self.client.ack);
+        let is_waiting = !event.is_open_race() && self.member(self.lead).sent.after(self.client.ack);
+        if self.is_compared() {
+            self.comparison.wants_relief = is_waiting;
+            return;
+        }
         let behind = self.ending_before(self.client.ack);
         let ready = (self.members & self.seating.slots(event.health.fresh))
             - behind
@@ -150,7 +197,6 @@ impl Flow {
             self.closing = self.is_closing_lead();
         }
         self.noticed_at = event.now;
-        let is_standoff = event.segment.note.facts.contains(Facts::ASKING | Facts::FINISHED);
         out.build(Flags::PSH, self.client.next, self.client.ack);
         out.segment.window = window;
         out.segment.stamp(self.agreed.timestamps, self.client.timestamp, self.told.timestamp);
@@ -158,7 +204,8 @@ impl Flow {
         (note.kind, note.isn, note.term) = (NoteKind::Notice, self.isn, self.term);
         note.position = self.member(self.lead).sent;
         note.facts.set(Facts::CLOSING, self.is_closing_lead());
-        note.facts.set(Facts::ASKING, out.has_news || targets.meets(self.unsynced) || is_standoff);
+        note.facts.set(Facts::ASKING, out.has_news || targets.meets(self.unsynced) || out.is_inquiry);
+        self.testify(event, &mut out.segment.evidence);
         self.send_view(targets, event, out, Reason::Notice);
     }
 

@@ -7,7 +7,9 @@
 mod aggregate;
 mod beats;
 mod client;
+mod comparison;
 mod decision;
+mod differences;
 mod emit;
 mod flow;
 mod handshake;
@@ -17,16 +19,21 @@ mod learning;
 mod member;
 mod membership;
 mod settings;
+mod succession;
 
+pub use comparison::Coverage;
 use decision::{Decision, Event};
+pub use differences::{Difference, DifferenceKey, MAX_DIFFERENCES};
 pub use emit::{Copies, Eviction};
-pub use flow::{Flow, IDLE_EXPIRY_MS, Phase, Seating};
+pub use flow::{FLOW_LAYOUT_VERSION, Flow, IDLE_EXPIRY_MS, Phase, Seating};
 use health::Health;
 pub use health::{Clock, Peer};
-pub use settings::{Duty, Enrolment, Link, MAX_PEERS, MAX_SERVICES, Output, Seat, Service, Settings};
+pub use settings::{
+    Compare, Duty, Enrolment, Link, MAX_PEERS, MAX_SERVICES, Output, Seat, Service, Settings,
+};
 
 use crate::table::{self, FlowKey, Store, Visit};
-use crate::wire::{Endpoint, Flags, Frame, NoteKind, Packet, Transport};
+use crate::wire::{Endpoint, Flags, Frame, NoteKind, Packet, Reader, Transport};
 use crate::{Instant, MAX_MEMBERS, Reason, steer};
 
 /// What the router needs from the machine that it runs on.
@@ -47,6 +54,15 @@ pub trait Host: Store<Flow> {
     fn count(&self, reason: Reason);
     /// Hears of an eviction, to log it.
     fn evicted(&self, eviction: &Eviction);
+    /// When a replica's output last differed.
+    fn difference(&self, key: &DifferenceKey) -> Option<&Difference> {
+        let _ = key;
+        None
+    }
+    /// Keeps that, for as long as there is room.
+    fn store_difference(&self, key: &DifferenceKey, difference: &Difference) {
+        let _ = (key, difference);
+    }
 }
 
 /// What to do with the frame, which has been rewritten as needed.
@@ -82,6 +98,8 @@ pub struct Work {
     desk: beats::Desk,
     spare: Flow,
     pub(crate) steering: steer::Desk,
+    differences: differences::Scratch,
+    reader: Reader,
 }
 
 impl Work {
@@ -174,6 +192,7 @@ fn prepare(
         event.segment.start(Flags::empty(), work.packet.quoted_seq(), work.packet.quoted_seq());
     } else {
         work.packet.read_segment(frame, &mut event.segment)?;
+        work.packet.verify(frame, &mut work.reader)?;
         check_kind(event, work.from_client)?;
     }
     let headers = if work.key.service.is_v6() { 60 } else { 40 };
@@ -181,9 +200,11 @@ fn prepare(
     (event.from, event.output, event.seating) = (work.packet.source_mac, service.output, service.seating);
     (event.suspect_ms, event.stall_ms) = (settings.suspect_ms, settings.stall_ms);
     (event.evict_ms, event.max_lag_bytes) = (settings.evict_ms, settings.max_lag_bytes);
+    event.compares = service.compare == Compare::Bytes;
     survey(host, settings, service, event).ok_or(Reason::Contended)?;
     if !work.from_client {
         greet(host, settings, service, event).ok_or(Reason::Stranger)?;
+        work.event.has_just_differed = differences::is_recent(host, service, work);
     }
     Ok(())
 }

@@ -64,16 +64,32 @@ pub struct Service {
     pub seating: Seating,
     /// Whose bytes go to the client.
     pub output: Output,
+    /// What is compared before another replica takes over.
+    pub compare: Compare,
+    /// Zero.
+    pub reserved: u16,
+}
+
+/// What is compared before another replica takes over.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Compare {
+    /// Nothing. It is zero, since that is what a release that cannot compare leaves in this byte.
+    #[default]
+    None,
+    /// Every byte of output.
+    Bytes,
 }
 
 /// Whose bytes go to the client.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(u32)]
+#[repr(u8)]
 pub enum Output {
     /// One member's. The others send only their position.
     #[default]
     Lead,
-    /// The first copy's, as in the COSCANet-FT paper.
+    /// The first copy's, as in the COSCANet-FT paper. With [`Compare::Bytes`], the first of the copies that are known
+    /// to be equal.
     Race,
 }
 

@@ -1,8 +1,8 @@
 //! A replica's record of one connection. Unlike the gateway's, it cannot be learned again.
 
-use crate::table::{Entry, Shelf};
+use crate::table::{Entry, Owned, Shelf};
 use crate::wire::{NO_SCALE, Tag};
-use crate::{Instant, Seq, WINDOW_SHIFT};
+use crate::{CLOSED_WINDOW_BYTES, Instant, Seq, WINDOW_SHIFT};
 
 /// Where a connection is in its life on this replica.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -100,11 +100,11 @@ impl Stack {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C, align(8))]
 pub struct Connection {
-    owner: u32,
+    pub(super) owner: u32,
     pub(super) term: u32,
     /// The initial sequence number that the client sees, which every replica computes alike.
     pub(super) isn: Seq,
-    /// Where the lead has finished, while `closing`.
+    /// Where the lead has finished or was lost, while `closing`.
     pub(super) horizon: Seq,
     pub(super) active_at: Instant,
     pub(super) view: Tag,
@@ -135,9 +135,22 @@ impl Connection {
         now.since(self.active_at)
     }
 
+    /// Whether one of the gateway's time limits may be running, so that it needs reports to tell the time by.
+    pub fn is_waiting(&self) -> bool {
+        let owes_output = self.stack.end().before(self.client.ack);
+        let is_fin_held = self.stack.finished && !self.client.ack.after(self.stack.sent);
+        let is_full = self.stack.edge.beyond(self.stack.ack) < CLOSED_WINDOW_BYTES;
+        self.phase == Phase::Open && (owes_output || is_fin_held || is_full || self.closing)
+    }
+
     /// Whether both FINs have been acknowledged.
     pub(super) fn is_closed(&self) -> bool {
         self.stack.finished && self.client.ack.after(self.stack.sent) && self.has_client_fin()
+    }
+
+    /// The end of the bytes that the stack has been acknowledged, and so will not send again.
+    pub(super) fn acknowledged_output(&self) -> Seq {
+        self.stack.given.earlier(self.stack.sent)
     }
 
     pub(super) fn has_client_fin(&self) -> bool {
@@ -169,5 +182,11 @@ impl Entry for Connection {
     #[inline(always)]
     fn shelf(&self) -> Shelf {
         if self.phase == Phase::Open && !self.is_closed() { Shelf::Live } else { Shelf::Recent }
+    }
+}
+
+impl Owned for Connection {
+    fn set_owner(&mut self, owner: u32) {
+        self.owner = owner;
     }
 }

@@ -1,5 +1,6 @@
 //! What goes into a connection's logic, and what comes out.
 
+use super::transcript::Terms;
 use super::{Again, Socket};
 use crate::wire::{Body, Flags, Segment, Tag};
 use crate::{Instant, Reason, Seq};
@@ -9,6 +10,7 @@ use crate::{Instant, Reason, Seq};
 #[repr(C)]
 pub(super) struct Event {
     pub segment: Segment,
+    pub terms: Terms,
     /// For a SYN-ACK, the keyed hash that gives the connection its first sequence number and timestamp.
     pub seed: u64,
     pub now: Instant,
@@ -16,6 +18,8 @@ pub(super) struct Event {
     pub socket: Socket,
     /// Looked up with `socket`, and for a FIN.
     pub listener_missing: bool,
+    /// The service's output is compared.
+    pub is_compared: bool,
 }
 
 /// Where a packet goes.
@@ -37,6 +41,10 @@ pub(super) struct Decision {
     pub reason: Reason,
     pub again: Again,
     pub opened: bool,
+    /// A checkpoint goes ahead of the packet.
+    pub announces: bool,
+    /// The connection is no longer established.
+    pub ended: bool,
 }
 
 impl Decision {

@@ -3,7 +3,8 @@
 use super::Again;
 use super::connection::{Connection, Offer, Phase};
 use super::decision::{Decision, Event};
-use crate::wire::{Block, Body, Facts, Flags, MAX_BLOCKS, NO_SCALE, NoteKind, Tag};
+use super::transcript::Terms;
+use crate::wire::{Block, Body, Claims, Facts, Flags, MAX_BLOCKS, NO_SCALE, NoteKind, Tag};
 use crate::{HORIZON_BYTES, Reason, Seq, WINDOW_SHIFT};
 
 /// A stack acknowledges more than one full segment at once; this covers jumbo frames.
@@ -84,7 +85,7 @@ impl Connection {
             out.again = Again::Answer;
             return out.discard(Reason::Query);
         }
-        if note.term != self.term || note.says(Facts::ASKING) {
+        if note.term != self.term || note.says(Facts::ASKING) || event.terms.has_news {
             out.again = Again::Answer;
         }
         let was_closed = self.is_closed();
@@ -95,7 +96,8 @@ impl Connection {
         (self.closing, self.horizon) = (note.says(Facts::CLOSING), note.position);
         self.client.next.advance(notice.seq);
         self.take_position(event, out);
-        if was_closed { out.discard(Reason::Noted) } else { self.refresh(out) }
+        self.closing |= notice.evidence.says(Claims::VACANCY);
+        if was_closed { out.discard(Reason::Noted) } else { self.refresh(event, out) }
     }
 
     /// Handles a client's segment that no gateway has checked. It is delivered if the stack could have
@@ -184,7 +186,7 @@ impl Connection {
         let segment = &event.segment;
         if out.opened && self.stack.timestamps && !segment.timestamped {
             // Another member has declined timestamps. This one may have put its options in a cookie's.
-            return self.refresh(out);
+            return self.refresh(event, out);
         }
         out.segment.sack.count = 0;
         if !self.view.is_open() {
@@ -196,7 +198,7 @@ impl Connection {
         // A cookie keeps its options in the timestamp, so that one must come back exactly.
         let echo = (segment.ts_echo - self.stack.ts_offset).earlier(self.stack.timestamp);
         out.segment.ts_echo = if self.stack.confirmed { echo } else { self.stack.timestamp };
-        self.acknowledge(segment.ack.earlier(self.client.ack), out);
+        self.acknowledge(segment.ack.earlier(self.client.ack), event, out);
     }
 
     #[inline(never)]
@@ -215,13 +217,16 @@ impl Connection {
     /// Sets the acknowledgment and the window. The stack would discard a segment that acknowledged bytes
     /// which it has not sent, so it gets those acknowledged as it sends them.
     #[inline(always)]
-    fn acknowledge(&mut self, ack: Seq, out: &mut Decision) {
+    fn acknowledge(&mut self, ack: Seq, event: &Event, out: &mut Decision) {
+        let terms = &event.terms;
+        let ack = if terms.is_capped { ack.earlier(terms.cap.later(self.stack.given)) } else { ack };
         let (ack, shift) = (ack.earlier(self.stack.end()), self.stack.send_shift & 15);
         let window = if self.view.is_open() {
             (self.client.ack + self.client.window_bytes()).beyond(ack) >> shift
         } else {
-            let limit = self.limit();
-            let may_peek = (self.peeking || self.closing) && !self.stack.end().after(limit);
+            let limit = self.follower_limit(terms);
+            let may_peek =
+                (self.peeking || self.closing) && !self.stack.end().after(limit) && !terms.is_withholding;
             let edge = limit + if may_peek { u32::from(self.client.mss) } else { 0 };
             // Rounded up, or the last bytes of a reply would never fit.
             (edge.beyond(ack) + (1 << shift) - 1) >> shift
@@ -232,9 +237,20 @@ impl Connection {
         out.deliver(Reason::Delivered);
     }
 
+    #[inline(always)]
+    fn follower_limit(&self, terms: &Terms) -> Seq {
+        if terms.is_withholding {
+            self.stack.sent
+        } else if terms.is_following {
+            terms.limit.later(self.client.ack)
+        } else {
+            self.limit()
+        }
+    }
+
     /// Gives the stack the ACK that the client would send now.
     #[inline(never)]
-    pub(super) fn refresh(&mut self, out: &mut Decision) {
+    pub(super) fn refresh(&mut self, event: &Event, out: &mut Decision) {
         if self.phase != Phase::Open {
             return out.discard(Reason::NoConnection);
         }
@@ -245,14 +261,14 @@ impl Connection {
             (out.segment.flags, out.segment.seq) = (Flags::ACK | Flags::FIN, self.client.next - 1);
         }
         out.segment.stamp(self.stack.timestamps, self.client.timestamp, self.stack.timestamp);
-        self.acknowledge(self.client.ack, out);
+        self.acknowledge(self.client.ack, event, out);
     }
 
     /// Delivers a segment again if the stack has not acknowledged it: a duplicate is acknowledged at once.
     #[inline(never)]
     pub(super) fn hurry(&mut self, event: &Event, out: &mut Decision) {
         if self.phase == Phase::Open && self.stack.ack.before(event.segment.data_end()) {
-            self.acknowledge(self.client.ack, out);
+            self.acknowledge(self.client.ack, event, out);
         } else {
             out.discard(Reason::Duplicate);
         }

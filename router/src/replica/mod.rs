@@ -6,16 +6,21 @@
 
 mod connection;
 mod decision;
+mod digesting;
 mod inbound;
 mod joining;
 mod outbound;
+mod pending;
+mod transcript;
 
 pub use connection::{Connection, Phase};
 use decision::{Decision, Event, Route};
 pub use joining::Seat;
+use transcript::Terms;
+pub use transcript::Transcript;
 
-use crate::table::{self, FlowKey, Store, Visit};
-use crate::wire::{Endpoint, Flags, Frame, NoteKind, Packet, Transport};
+use crate::table::{self, Entry, FlowKey, Shelf, Store, Visit};
+use crate::wire::{Endpoint, Flags, Frame, NoteKind, Packet, Reader, Transport};
 use crate::{Instant, Key, Reason};
 
 /// The most services on one replica, from all of its gateways.
@@ -62,6 +67,15 @@ pub trait Host: Store<Connection> {
     fn kernel_ms(&self) -> u64;
     /// Adds one to a counter.
     fn count(&self, reason: Reason);
+    /// Whether the output of the service at `listen` is compared.
+    fn is_compared(&self, listen: &Endpoint) -> bool {
+        let _ = listen;
+        false
+    }
+    /// Where the transcripts of its connections are kept. Only the live shelf is used.
+    fn transcripts(&self) -> impl Store<Transcript> {
+        digesting::NoTranscripts
+    }
 }
 
 /// A second use for a packet. A program cannot make packets, but it can send a copy round again.
@@ -79,12 +93,14 @@ pub enum Again {
     Reset,
     /// To be delivered twice.
     Hurry,
+    /// To become a lead's checkpoint. This copy goes out at once, ahead of the frame.
+    Announce,
 }
 
 impl Again {
     /// The inverse of `as u32`.
     pub fn from_number(number: u32) -> Self {
-        [Self::Answer, Self::Refresh, Self::Reset, Self::Hurry]
+        [Self::Answer, Self::Refresh, Self::Reset, Self::Hurry, Self::Announce]
             .into_iter()
             .find(|&again| again as u32 == number)
             .unwrap_or(Self::No)
@@ -126,12 +142,19 @@ pub struct Work {
     paused_until_ms: u64,
     seed_input: [u64; 6],
     spare: Connection,
+    digesting: digesting::Scratch,
+    reader: Reader,
 }
 
 impl Work {
     /// Whether a copy of the rewritten frame is to come round again, after the frame itself, and why.
     pub fn again(&self) -> Again {
         self.decision.again
+    }
+
+    /// Whether a copy of the rewritten frame must go through as [`Again::Announce`] before the frame is sent.
+    pub fn announces(&self) -> bool {
+        self.decision.announces
     }
 
     /// What the last packet was counted as.
@@ -144,6 +167,7 @@ impl Work {
 #[inline(always)]
 pub fn on_frame(host: &impl Host, frame: &mut impl Frame, origin: Origin, work: &mut Work) -> Verdict {
     (work.origin, work.decision.reason, work.decision.again) = (origin, Reason::NotOurs, Again::No);
+    work.decision.announces = false;
     if !is_ours(host, frame, work) {
         return Verdict::Pass;
     }
@@ -158,10 +182,14 @@ pub fn on_frame(host: &impl Host, frame: &mut impl Frame, origin: Origin, work: 
         }
         work.decision.discard(Reason::BadNote);
     } else {
+        if work.event.is_compared {
+            digesting::consult(host, frame, work);
+        }
         decide(host, work);
     }
     let verdict = write(frame, work).unwrap_or_else(|| {
         (work.decision.reason, work.decision.again) = (Reason::RewriteFailed, Again::No);
+        work.decision.announces = false;
         Verdict::Drop
     });
     host.count(work.decision.reason);
@@ -194,7 +222,12 @@ fn prepare(host: &impl Host, frame: &impl Frame, work: &mut Work) -> Result<(), 
         event.segment.start(Flags::empty(), work.packet.quoted_seq(), work.packet.quoted_seq());
     } else {
         work.packet.read_segment(frame, &mut event.segment)?;
+        if work.origin == Origin::default() {
+            work.packet.verify(frame, &mut work.reader)?;
+        }
     }
+    event.terms = Terms::default();
+    event.is_compared = host.is_compared(&work.key.service);
     (event.now, event.socket, event.listener_missing) =
         (Instant::from_ms(host.kernel_ms()), Socket::Present, false);
     let is_from_stack = work.origin == Origin { outbound: true, again: Again::No };
@@ -260,17 +293,32 @@ fn decide(host: &impl Host, work: &mut Work) {
         Visit::Done if decision.opened => host.count(Reason::Opened),
         Visit::Done => {}
     }
+    if decision.ended {
+        host.transcripts().remove(Shelf::Live, key);
+    }
 }
 
 #[inline(always)]
 fn step(connection: &mut Connection, packet: &Packet, origin: &Origin, event: &Event, out: &mut Decision) {
+    out.ended = connection.shelf() == Shelf::Live;
     match origin.again {
         Again::Answer => connection.answer(event, out),
-        Again::Refresh => connection.refresh(out),
+        Again::Announce => connection.announce(event, out),
+        Again::Refresh => connection.refresh(event, out),
         Again::Hurry => connection.hurry(event, out),
         _ if origin.outbound => connection.on_stack(event, out),
         _ if packet.transport == Transport::TooBig => connection.on_too_big(out),
         _ => connection.on_gateway(event, out),
+    }
+    conclude(connection, event, out);
+}
+
+#[inline(never)]
+fn conclude(connection: &Connection, event: &Event, out: &mut Decision) {
+    let is_live = connection.shelf() == Shelf::Live;
+    out.ended &= !is_live;
+    if event.is_compared && is_live && out.route == Route::Gateway {
+        out.segment.tag = out.segment.tag.digesting();
     }
 }
 

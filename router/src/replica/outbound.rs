@@ -2,6 +2,7 @@
 
 use super::connection::{Client, Connection, Phase, Stack};
 use super::decision::{Decision, Event};
+use super::transcript::Release;
 use super::{Again, Socket};
 use crate::table::Entry;
 use crate::wire::{Body, Facts, Flags, NO_SCALE, NoteKind, Tag};
@@ -126,9 +127,17 @@ impl Connection {
         let seq = segment.seq + self.stack.seq_offset;
         let occupies = segment.len != 0 || segment.has(Flags::FIN);
         let is_resent = occupies && seq.before(self.stack.end());
-        self.observe(event, seq);
+        self.observe(event);
+        // A connection that has closed keeps no transcript, and has nothing left to send.
+        let release = if self.is_closed() { Release::Unchecked } else { event.terms.release };
+        if let Some(again) = sequel_of_refusal(release) {
+            out.again = again;
+            return out.discard(Reason::Withheld);
+        }
+        self.observe_output(event, seq);
 
-        if segment.len != 0 && self.needs_payload(seq, seq + segment.len, is_resent) {
+        if segment.len != 0 && self.needs_payload(seq, seq + segment.len, is_resent, release) {
+            out.announces = release == Release::Announced;
             (out.segment.seq, out.segment.ack, out.segment.window) =
                 (seq, self.stack.ack, self.common_window());
             out.segment.ts_value = self.stack.timestamp_now(event.now);
@@ -140,7 +149,7 @@ impl Connection {
             if is_resent {
                 out.segment.note.facts |= Facts::ASKING;
             } else if !occupies {
-                self.on_empty_segment(seq, out);
+                self.on_empty_segment(seq, event, out);
             }
         }
         if occupies && (seq.before(self.client.ack) || (is_resent && !self.view.is_open())) {
@@ -153,11 +162,20 @@ impl Connection {
     }
 
     #[inline(always)]
-    fn observe(&mut self, event: &Event, seq: Seq) {
+    fn observe(&mut self, event: &Event) {
         let (segment, stack) = (&event.segment, &mut self.stack);
         (stack.confirmed, stack.congested, self.active_at) = (true, segment.has(Flags::ECE), event.now);
         stack.ack.advance(segment.ack);
         stack.edge.advance(segment.ack + (u32::from(segment.window) << (stack.receive_shift & 15)));
+        if segment.timestamped {
+            (stack.timestamp, stack.timestamp_at, stack.echo) =
+                (segment.ts_value, event.now, segment.ts_echo);
+        }
+    }
+
+    #[inline(always)]
+    fn observe_output(&mut self, event: &Event, seq: Seq) {
+        let (segment, stack) = (&event.segment, &mut self.stack);
         if segment.len != 0 || segment.has(Flags::FIN) {
             stack.sent.advance(seq + segment.len);
         }
@@ -165,15 +183,14 @@ impl Connection {
             stack.finished = true;
             stack.server_gone |= event.listener_missing;
         }
-        if segment.timestamped {
-            (stack.timestamp, stack.timestamp_at, stack.echo) =
-                (segment.ts_value, event.now, segment.ts_echo);
-        }
     }
 
     /// Whether the gateway may want these bytes, rather than only to know that they were sent.
     #[inline(always)]
-    fn needs_payload(&self, seq: Seq, end: Seq, is_resent: bool) -> bool {
+    fn needs_payload(&self, seq: Seq, end: Seq, is_resent: bool, release: Release) -> bool {
+        if release != Release::Unchecked {
+            return release != Release::Report && end.after(self.client.ack);
+        }
         // What a follower sends beyond its limit shows that it is ahead, and may make it the lead.
         let is_peek = !seq.before(self.limit()) || (self.closing && end.after(self.limit()));
         end.after(self.client.ack) && (self.view.is_open() || is_resent || is_peek)
@@ -181,7 +198,7 @@ impl Connection {
 
     /// Tells a bare ACK from a probe, which lies one byte before what has been acknowledged.
     #[inline(always)]
-    fn on_empty_segment(&mut self, seq: Seq, out: &mut Decision) {
+    fn on_empty_segment(&mut self, seq: Seq, event: &Event, out: &mut Decision) {
         let facts = &mut out.segment.note.facts;
         if seq + 1 != self.stack.given {
             *facts |= Facts::BARE_ACK;
@@ -190,7 +207,7 @@ impl Connection {
         *facts |= Facts::ASKING;
         if self.stack.end().before(self.client.ack) {
             out.again = Again::Refresh;
-        } else if self.view.is_open() || self.peeking {
+        } else if self.view.is_open() || self.peeking || event.terms.is_withholding {
             *facts |= Facts::PROBE;
         } else {
             // A window probe and a keepalive look alike. Opening the window shows which this is.
@@ -207,6 +224,21 @@ impl Connection {
         }
         self.answer(event, out);
         out.segment.note.facts |= Facts::ASKING;
+        if self.phase == Phase::Open && event.terms.is_following && self.stack.end().before(self.client.ack) {
+            // A stack waits for its probe timer rather than fill a window that is short of a whole segment.
+            self.peeking = true;
+            out.again = Again::Refresh;
+        }
+    }
+
+    /// Gives the gateway the checkpoint that covers the bytes which follow.
+    #[inline(never)]
+    pub(super) fn announce(&self, event: &Event, out: &mut Decision) {
+        if self.phase != Phase::Open {
+            return out.discard(Reason::NoConnection);
+        }
+        self.report(event, out);
+        out.segment.note.facts |= Facts::ANNOUNCES;
     }
 
     /// Says where this replica stands, with no segment of the stack's to go by.
@@ -235,6 +267,11 @@ impl Connection {
         (note.position, note.client_window, note.client_scale) = (client.ack, client.window, client.scale);
         note.idle_ms = event.now.since(client.heard_at).min(MAX_IDLE_MS);
         note.facts = self.facts();
+        out.segment.evidence = event.terms.evidence;
+        if event.terms.is_withholding {
+            out.segment.seq = stack.sent.later(event.terms.shown);
+            out.segment.note.facts |= Facts::ASKING;
+        }
         out.send(self.view, Reason::Reported);
     }
 
@@ -257,6 +294,17 @@ impl Connection {
         let note = &mut out.segment.note;
         (note.isn, note.term, note.facts) = (self.isn, self.term, Facts::empty());
         out.segment.tag = self.view;
+    }
+}
+
+/// What must follow a segment that is turned back, if it is.
+#[inline(always)]
+fn sequel_of_refusal(release: Release) -> Option<Again> {
+    match release {
+        Release::Withheld | Release::Skipped => Some(Again::Answer),
+        Release::WithheldAgain => Some(Again::Refresh),
+        Release::WithheldQuietly => Some(Again::No),
+        Release::Unchecked | Release::Whole | Release::Announced | Release::Report => None,
     }
 }
 

@@ -17,7 +17,11 @@ pub(crate) fn difference(old: u32, new: u32) -> u32 {
 
 /// A checksum field after its data has gained `delta` (RFC 1624, equation 3).
 pub(crate) fn adjust(field: u16, delta: u32) -> u16 {
-    let sum = narrow(u64::from(!field) + u64::from(delta));
+    !fold(narrow(u64::from(!field) + u64::from(delta)))
+}
+
+/// Reduces a sum to 16 bits.
+pub(crate) fn fold(sum: u32) -> u16 {
     let sum = (sum & 0xffff) + (sum >> 16);
-    !(((sum & 0xffff) + (sum >> 16)) as u16)
+    ((sum & 0xffff) + (sum >> 16)) as u16
 }

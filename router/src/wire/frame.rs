@@ -1,6 +1,6 @@
 //! The bytes of one Ethernet frame, wherever they are kept.
 
-use super::checksum;
+use super::{Chunk, checksum};
 
 /// The tag control word of a frame that has no 802.1Q tag.
 pub const NO_VLAN: u16 = 0;
@@ -19,6 +19,36 @@ pub trait Frame {
 
     /// Cuts the frame, or pads it with zeros, to `size` bytes.
     fn resize(&mut self, size: u32) -> Option<()>;
+
+    /// Copies `bytes` bytes to `offset` in a chunk. `bytes` is at least 1, and they end within
+    /// [`CHUNK_BYTES`](super::CHUNK_BYTES).
+    fn load_chunk(&self, at: u32, into: &mut Chunk, offset: u32, bytes: u32) -> Option<()> {
+        for index in 0..bytes {
+            let mut word = [0];
+            self.load(at + index, &mut word, 1)?;
+            *into.0.get_mut((offset + index) as usize)? = word[0].to_ne_bytes()[0];
+        }
+        Some(())
+    }
+
+    /// Calls `step` until it gives `false`, at most `times` times. The kernel has a loop that it verifies only once.
+    fn repeat(times: u32, step: &mut impl FnMut() -> bool) {
+        for _ in 0..times {
+            if !step() {
+                break;
+            }
+        }
+    }
+
+    /// Whether a card or the kernel has already found the TCP checksum right.
+    fn is_checksum_verified(&self) -> bool {
+        false
+    }
+
+    /// Whether a sender on this machine may have left the TCP checksum to a card that the frame never met.
+    fn may_defer_checksum(&self) -> bool {
+        false
+    }
 
     /// An 802.1Q tag that the driver took out of the frame: its protocol and its control word.
     fn lifted_vlan(&self) -> Option<(u16, u16)> {

@@ -19,7 +19,7 @@ const VERSION: u8 = 1;
 /// | 8 to 10 | this replica's slot |
 /// | 11 | open: this replica's bytes go to the client |
 /// | 12 to 14 | the low bits of the term |
-/// | 15 | query: the gateway vouches for nothing, and wants a report |
+/// | 15 | from the gateway, query: it vouches for nothing, and wants a report; from a replica: it digests its output |
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Tag(pub u16);
@@ -61,6 +61,17 @@ impl Tag {
 
     /// Whether this only asks for a report.
     pub fn is_query(self) -> bool {
+        self.0 >> 15 != 0
+    }
+
+    /// The same echo, from a replica that digests its output.
+    #[must_use]
+    pub fn digesting(self) -> Self {
+        Self(self.0 | 1 << 15)
+    }
+
+    /// Whether the replica that sent this echo digests its output.
+    pub fn is_digesting(self) -> bool {
         self.0 >> 15 != 0
     }
 }
@@ -115,6 +126,8 @@ bitflags::bitflags! {
         const REFUSED = 1 << 12;
         /// The server has left input unread.
         const BACKLOGGED = 1 << 13;
+        /// Goes just ahead of a lead's bytes, with the checkpoint that covers them.
+        const ANNOUNCES = 1 << 14;
     }
 }
 

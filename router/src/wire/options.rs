@@ -2,7 +2,7 @@
 //!
 //! Leaving the others out of a SYN is what makes Fast Open and Multipath TCP fall back to plain TCP.
 
-use super::{Block, Flags, Frame, MAX_BLOCKS, NO_SCALE, Segment, checksum};
+use super::{Block, Claims, Evidence, Flags, Frame, MAX_BLOCKS, NO_SCALE, NoteKind, Segment, checksum};
 use crate::{Reason, Seq};
 
 /// Options after this many, counting padding, are ignored. No stack sends half as many.
@@ -70,12 +70,26 @@ impl Options {
             into.stamp(true, Seq(u32::from_be(self.words[1])), Seq(u32::from_be(self.words[2])));
             self.cursor = TIMESTAMP_BYTES;
         }
+        if into.flags == Flags::PSH && bytes == self.cursor + Evidence::BYTES && self.read_evidence(into) {
+            return Ok(());
+        }
         for _ in 0..MAX_OPTIONS {
             if !self.read_one(into).ok_or(Reason::BadOption)? {
                 break;
             }
         }
         Ok(())
+    }
+
+    /// The words from the cursor, which is at the start or just after the timestamp.
+    #[inline(always)]
+    fn evidence_words(&mut self) -> Option<&mut [u32; 7]> {
+        self.words[(self.cursor / 4) as usize & 3..].first_chunk_mut()
+    }
+
+    #[inline(never)]
+    fn read_evidence(&mut self, into: &mut Segment) -> bool {
+        self.evidence_words().is_some_and(|words| into.evidence.decode(words))
     }
 
     /// The four bytes that start `offset` bytes past the cursor, as a big-endian number.
@@ -134,7 +148,8 @@ impl Options {
         }
         let sack =
             if segment.sack.count == 0 { 0 } else { 4 + 8 * segment.sack.count.min(MAX_BLOCKS as u32) };
-        u32::from(segment.timestamped) * TIMESTAMP_BYTES + sack
+        let evidence = u32::from(has_evidence(segment)) * Evidence::BYTES;
+        u32::from(segment.timestamped) * TIMESTAMP_BYTES + sack + evidence
     }
 
     /// Writes the options of `segment` in exactly `bytes` bytes at `at`, and gives their sum.
@@ -175,6 +190,10 @@ impl Options {
         // The zeros that remain read as the end of the options.
         if segment.sack.count != 0 {
             self.write_blocks(segment);
+        } else if has_evidence(segment)
+            && let Some(words) = self.evidence_words()
+        {
+            *words = segment.evidence.encode();
         }
     }
 
@@ -215,4 +234,10 @@ impl Options {
             self.words[4] = u32::from_ne_bytes([NOP, WINDOW_SCALE, 3, segment.scale]);
         }
     }
+}
+
+/// There is no room for evidence beside SACK blocks.
+#[inline(always)]
+fn has_evidence(segment: &Segment) -> bool {
+    segment.note.kind != NoteKind::None && segment.evidence.says(Claims::PRESENT) && segment.sack.count == 0
 }

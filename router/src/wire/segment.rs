@@ -1,6 +1,6 @@
 //! A TCP segment as plain values.
 
-use super::{NO_SCALE, Note, Tag};
+use super::{Evidence, NO_SCALE, Note, Tag};
 use crate::Seq;
 
 /// The most SACK blocks that are carried. A fourth fits only without timestamps, and is left out.
@@ -111,6 +111,8 @@ pub struct Segment {
     pub sack_permitted: bool,
     /// The payload of a control segment; otherwise its kind is `None`.
     pub note: Note,
+    /// An option of a control segment that has no SACK blocks; otherwise it claims nothing.
+    pub evidence: Evidence,
 }
 
 impl Segment {

@@ -71,7 +71,7 @@ impl Packet {
     }
 
     #[inline(always)]
-    fn pseudo_header_sum(&self) -> u32 {
+    pub(super) fn pseudo_header_sum(&self) -> u32 {
         let addresses = [checksum::sum(&self.source.words), checksum::sum(&self.destination.words)];
         checksum::sum(&[addresses[0], addresses[1], self.l4_bytes.to_be(), u32::from(TCP).to_be()])
     }

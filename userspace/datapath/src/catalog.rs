@@ -32,6 +32,9 @@ pub struct Listing {
     pub services: Vec<SocketAddr>,
     /// The replica is being removed from one of them, and should keep saying which are in use.
     pub leaving: bool,
+    /// Those of the services whose output is compared. A release that cannot compare neither sends nor reads this.
+    #[serde(default)]
+    pub compared: Vec<SocketAddr>,
 }
 
 /// Which of a gateway's services a replica has connections for. A standby gateway has no other way to know.
@@ -176,6 +179,7 @@ mod tests {
             generation: u32::MAX,
             services: vec![service; MAX_SERVICES],
             leaving: true,
+            compared: vec![service; MAX_SERVICES],
         };
         let answer = Message::Answer { nonce: u64::MAX, listing };
         let datagram = answer.seal(&[1; 32]);

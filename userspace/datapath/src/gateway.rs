@@ -2,13 +2,15 @@
 
 use aya::maps::{DevMap, Map};
 use holdline_router::MAX_MEMBERS;
-use holdline_router::gateway::{Clock, Enrolment, Flow, Peer, Service, Settings};
+use holdline_router::gateway::{
+    Clock, Difference, DifferenceKey, Enrolment, FLOW_LAYOUT_VERSION, Flow, Peer, Service, Settings,
+};
 use holdline_router::steer::{Pool, Route, RouteKey};
 use holdline_router::wire::Endpoint;
 use serde::{Deserialize, Serialize};
 
 use crate::attach::Site;
-use crate::object::KERNEL_REMEDY;
+use crate::object::{KERNEL_REMEDY, Table};
 use crate::{Attachment, Counters, Dictionary, Error, Interface, Object, Pins, Shelf, Slots};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/gateway"));
@@ -82,6 +84,8 @@ pub struct Maps {
     pub live: Shelf<Flow>,
     /// Handshakes and closed connections.
     pub recent: Shelf<Flow>,
+    /// When each replica's output last differed.
+    pub differences: Dictionary<DifferenceKey, Difference>,
     /// What happened to packets.
     pub counters: Counters,
 }
@@ -99,6 +103,7 @@ impl Maps {
             clock: Dictionary::of(object, "CLOCK")?,
             live: Dictionary::of(object, "LIVE")?,
             recent: Dictionary::of(object, "RECENT")?,
+            differences: Dictionary::of(object, "DIFFERENCES")?,
             counters: Counters::of(object)?,
         })
     }
@@ -117,8 +122,8 @@ pub fn open(pins: Option<&Pins>, max_connections: u32) -> Result<Object, Error> 
     Object::with_connections(
         OBJECT,
         pins,
-        &["ENROLMENTS", "PEERS", "CLOCK", "POOLS", "ROUTES"],
-        max_connections,
+        &["ENROLMENTS", "PEERS", "CLOCK", "POOLS", "ROUTES", "DIFFERENCES"],
+        &Table { layout: FLOW_LAYOUT_VERSION, connections: max_connections, beside: &[] },
     )
 }
 

@@ -36,7 +36,10 @@ macro_rules! stored {
 }
 
 stored!(u32, u64, FlowKey, holdline_router::wire::Endpoint);
-stored!(holdline_router::replica::Settings, holdline_router::replica::Connection);
+const _: () = {
+    use holdline_router::replica::{Connection, Settings, Transcript};
+    stored!(Connection, Settings, Transcript);
+};
 const _: () = {
     use holdline_router::tunnel::{Settings, Tunnel, Usage};
     stored!(Settings, Tunnel, Usage);
@@ -46,8 +49,10 @@ const _: () = {
     stored!(Pool, Route, RouteKey);
 };
 const _: () = {
-    use holdline_router::gateway::{Clock, Enrolment, Flow, Peer, Service, Settings};
-    stored!(Clock, Enrolment, Flow, Peer, Service, Settings);
+    use holdline_router::gateway::{
+        Clock, Difference, DifferenceKey, Enrolment, Flow, Peer, Service, Settings,
+    };
+    stored!(Clock, Difference, DifferenceKey, Enrolment, Flow, Peer, Service, Settings);
 };
 
 /// The `map_elem` member of `union bpf_attr`.

@@ -29,16 +29,27 @@ pub struct Object {
 /// The maps of an object that outlive the daemon, besides its settings, counters and tap.
 pub(crate) struct Pinned<'a> {
     pub layout: u32,
+    /// The layout of those whose size the config gives.
+    pub sized_layout: u32,
     pub fixed: &'a [&'static str],
     /// Those whose size the config gives.
     pub sized: &'a [(&'static str, u32)],
+}
+
+/// A connection table.
+pub(crate) struct Table<'a> {
+    pub layout: u32,
+    pub connections: u32,
+    /// Further maps with an entry for each established connection.
+    pub beside: &'a [&'static str],
 }
 
 impl Pinned<'_> {
     /// The pin of a map. A map is adopted only under the same name, so with the same layout and size.
     fn name(&self, map: &str, entries: Option<u32>) -> String {
         let size = entries.map(|entries| format!("-{entries}")).unwrap_or_default();
-        format!("v{}-{}{size}", self.layout, map.to_lowercase())
+        let layout = if entries.is_some() { self.sized_layout } else { self.layout };
+        format!("v{layout}-{}{size}", map.to_lowercase())
     }
 }
 
@@ -56,11 +67,18 @@ impl Object {
         bytes: &[u8],
         pins: Option<&Pins>,
         kept: &[&'static str],
-        connections: u32,
+        table: &Table<'_>,
     ) -> Result<Self, Error> {
-        let shelves = [("LIVE", connections), ("RECENT", (connections / 2).max(MIN_RECENT))];
+        let recent = (table.connections / 2).max(MIN_RECENT);
+        let mut sized = vec![("LIVE", table.connections), ("RECENT", recent)];
+        // The extra room is for entries that have outlived their connection, until the daemon sweeps them away.
+        sized.extend(table.beside.iter().map(|&name| (name, table.connections + recent)));
         let fixed = [&["SERVICES", "LOCKS"], kept].concat();
-        Self::open(bytes, pins, &Pinned { layout: LAYOUT_VERSION, fixed: &fixed, sized: &shelves })
+        Self::open(
+            bytes,
+            pins,
+            &Pinned { layout: LAYOUT_VERSION, sized_layout: table.layout, fixed: &fixed, sized: &sized },
+        )
     }
 
     /// Creates the maps, or with `pins` adopts those that are there and pins the rest.

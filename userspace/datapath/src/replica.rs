@@ -1,12 +1,12 @@
 //! A replica's programs and maps.
 
 use btf_rs::{Backend, Btf, Type};
-use holdline_router::replica::{Connection, Settings};
+use holdline_router::replica::{Connection, Settings, Transcript};
 use holdline_router::wire::Endpoint;
 use holdline_router::{Key, LAYOUT_VERSION};
 
 use crate::attach::Site;
-use crate::object::pinned_shelf;
+use crate::object::{Table, pinned_shelf};
 use crate::{Attachment, Counters, Dictionary, Error, Interface, Object, Pins, Shelf, Slots};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/replica"));
@@ -23,6 +23,10 @@ pub struct Maps {
     pub live: Shelf<Connection>,
     /// Handshakes and closed connections.
     pub recent: Shelf<Connection>,
+    /// The services whose output is compared. The values mean nothing.
+    pub compared: Dictionary<Endpoint, u32>,
+    /// The digests of those services' established connections.
+    pub transcripts: Shelf<Transcript>,
     /// What happened to packets.
     pub counters: Counters,
 }
@@ -35,6 +39,8 @@ impl Maps {
             services: Dictionary::of(object, "SERVICES")?,
             live: Dictionary::of(object, "LIVE")?,
             recent: Dictionary::of(object, "RECENT")?,
+            compared: Dictionary::of(object, "COMPARED")?,
+            transcripts: Dictionary::of(object, "TRANSCRIPTS")?,
             counters: Counters::of(object)?,
         })
     }
@@ -56,7 +62,8 @@ pub fn open(pins: Option<&Pins>, max_connections: u32) -> Result<(Object, u32), 
             ));
         }
     };
-    Ok((Object::with_connections(OBJECT, pins, &[], capacity)?, capacity))
+    let table = Table { layout: LAYOUT_VERSION, connections: capacity, beside: &["TRANSCRIPTS"] };
+    Ok((Object::with_connections(OBJECT, pins, &["COMPARED"], &table)?, capacity))
 }
 
 /// Readies the programs, for [`Object::commit`].

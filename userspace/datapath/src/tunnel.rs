@@ -39,7 +39,11 @@ impl Maps {
 /// Opens the user plane's object, attaching nothing. Pinned maps of another layout or size are left behind.
 pub fn open(pins: Option<&Pins>, max_bearers: u32) -> Result<Object, Error> {
     let sized = ["BY_TEID", "BY_ADDRESS", "USAGE"].map(|name| (name, max_bearers));
-    Object::open(OBJECT, pins, &Pinned { layout: LAYOUT_VERSION, fixed: &[], sized: &sized })
+    Object::open(
+        OBJECT,
+        pins,
+        &Pinned { layout: LAYOUT_VERSION, sized_layout: LAYOUT_VERSION, fixed: &[], sized: &sized },
+    )
 }
 
 /// Readies the programs, for [`Object::commit`]. `device` is the end of the veth that the host does not route to.

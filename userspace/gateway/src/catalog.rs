@@ -9,6 +9,7 @@ use std::time::Instant;
 use holdline_datapath::Error;
 use holdline_datapath::catalog::{Fellows, KEY_LABEL, Listing, MAX_BYTES, Message, Usage};
 use holdline_node::Secret;
+use holdline_router::gateway::Compare;
 use holdline_routes::{Answer, Refusal, Request};
 use socket2::{Domain, Socket, Type};
 use tokio::net::UdpSocket;
@@ -86,10 +87,12 @@ pub async fn serve(
 }
 
 fn listing(seats: &Seats, address: IpAddr) -> Listing {
+    let is_compared = |listen: &SocketAddr| seats.services[listen].compare == Compare::Bytes;
     seats.enrolments.get(&address).map_or_else(Listing::default, |enrolment| Listing {
         session: enrolment.session,
         generation: enrolment.generation,
         services: seats.services_of(address),
         leaving: seats.is_leaving(address),
+        compared: seats.services_of(address).into_iter().filter(is_compared).collect(),
     })
 }

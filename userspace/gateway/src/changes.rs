@@ -7,7 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use holdline_router::gateway::Duty;
 use serde::{Deserialize, Serialize};
 
-use crate::{OutputMode, ServiceConfig};
+use crate::{CompareMode, OutputMode, ServiceConfig};
 
 /// The file's name under `data_dir`, and its format.
 pub const FILE: (&str, u32) = ("gateway-replicas.json", 1);
@@ -51,6 +51,7 @@ pub struct Wanted {
     pub name: String,
     pub listen: SocketAddr,
     pub output: OutputMode,
+    pub compare: CompareMode,
     pub replicas: Vec<(IpAddr, Duty)>,
 }
 
@@ -99,7 +100,13 @@ impl Changes {
                     Verb::Remove => {}
                 }
             }
-            Wanted { name: service.name.clone(), listen: service.listen, output: service.output, replicas }
+            Wanted {
+                name: service.name.clone(),
+                listen: service.listen,
+                output: service.output,
+                compare: service.compare,
+                replicas,
+            }
         };
         services.iter().map(wanted).collect()
     }
@@ -159,7 +166,13 @@ mod tests {
     fn file(replicas: &[u8]) -> Vec<ServiceConfig> {
         let (listen, replicas) =
             ("192.0.2.1:80".parse().unwrap(), replicas.iter().copied().map(host).collect());
-        vec![ServiceConfig { name: "web".into(), listen, replicas, output: OutputMode::Lead }]
+        vec![ServiceConfig {
+            name: "web".into(),
+            listen,
+            replicas,
+            output: OutputMode::Lead,
+            compare: CompareMode::Bytes,
+        }]
     }
 
     fn after(

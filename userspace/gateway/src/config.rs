@@ -76,6 +76,17 @@ pub enum OutputMode {
     Race,
 }
 
+/// The `compare` key.
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum CompareMode {
+    /// A replica takes over only if its output has equalled all that the client may have.
+    #[default]
+    Bytes,
+    /// Any replica takes over, so replies that differ are spliced.
+    None,
+}
+
 /// One `[[gateway.service]]` table.
 #[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
 #[serde(deny_unknown_fields)]
@@ -89,6 +100,9 @@ pub struct ServiceConfig {
     /// Whose bytes go to the client.
     #[serde(default)]
     pub output: OutputMode,
+    /// What is compared before another replica takes over.
+    #[serde(default)]
+    pub compare: CompareMode,
 }
 
 impl Config {

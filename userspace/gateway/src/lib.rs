@@ -4,6 +4,7 @@ mod catalog;
 mod changes;
 pub mod cli;
 mod config;
+mod forsaken;
 mod health;
 mod kernel;
 mod pools;
@@ -11,7 +12,7 @@ pub mod report;
 mod role;
 mod seats;
 
-pub use config::{Config, OutputMode, ServiceConfig};
+pub use config::{CompareMode, Config, OutputMode, ServiceConfig};
 pub use holdline_datapath::gateway::HookChoice;
 pub use pools::config::{PoolConfig, PoolProtocol, SpreadMode};
 pub use role::{Gateway, start, undo};

@@ -21,7 +21,7 @@ use crate::kernel::{self, Census, Sides};
 use crate::pools::Pools;
 use crate::report::{Source, Status};
 use crate::seats::Seats;
-use crate::{Config, Error, catalog};
+use crate::{Config, Error, catalog, forsaken};
 
 const ROLE: &str = "gateway";
 const TICK: Duration = Duration::from_secs(1);
@@ -90,6 +90,7 @@ pub async fn start(node: &Node, config: Config) -> Result<Gateway, Error> {
         on_route,
     ));
     tasks.spawn(keep_house(shared.clone()));
+    tasks.spawn(end_forsaken(shared.clone()));
     Ok(Gateway { shared, _tasks: tasks })
 }
 
@@ -290,6 +291,20 @@ async fn keep_house(shared: Arc<Shared>) {
             tracing::warn!("gateway: {complaint}");
         }
         last_complaint = complaint;
+    }
+}
+
+async fn end_forsaken(shared: Arc<Shared>) {
+    let mut search = forsaken::Search::default();
+    loop {
+        tokio::time::sleep(forsaken::PERIOD).await;
+        let round = move |source: Source<'_>| {
+            search.run(source.maps, source.seats, source.config.stall_ms).map(|()| search)
+        };
+        search = shared.inspect(round).await.unwrap_or_else(|error| {
+            tracing::warn!("gateway: {error}");
+            forsaken::Search::default()
+        });
     }
 }
 

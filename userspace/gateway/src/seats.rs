@@ -7,10 +7,12 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use holdline_router::MAX_MEMBERS;
-use holdline_router::gateway::{Duty, Enrolment, MAX_PEERS, MAX_SERVICES, Output, Seat, Seating, Service};
+use holdline_router::gateway::{
+    Compare, Duty, Enrolment, MAX_PEERS, MAX_SERVICES, Output, Seat, Seating, Service,
+};
 
-use crate::OutputMode;
 use crate::changes::Wanted;
+use crate::{CompareMode, OutputMode};
 
 /// Why the wanted services do not fit.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -97,6 +99,14 @@ impl Seats {
         for each in wanted {
             let mut service = next.services.get(&each.listen).copied().unwrap_or_default();
             service.output = if each.output == OutputMode::Race { Output::Race } else { Output::Lead };
+            let compare = if each.compare == CompareMode::Bytes { Compare::Bytes } else { Compare::None };
+            if service.compare != compare {
+                service.compare = compare;
+                // Each replica's list says which services to digest.
+                for address in service.seats.iter().filter_map(|seat| self.address(seat)) {
+                    next.renew(address);
+                }
+            }
             for &(address, duty) in &each.replicas {
                 if service.seats.iter().any(|seat| next.address(seat) == Some(address)) {
                     continue;
@@ -169,7 +179,13 @@ mod tests {
     fn arrange(seats: &Seats, replicas: &[u8]) -> Result<Seats, SeatError> {
         let replicas = replicas.iter().map(|&number| (host(number), Duty::Serving)).collect();
         seats.arranged(
-            &[Wanted { name: "web".into(), listen: listen(), output: OutputMode::Lead, replicas }],
+            &[Wanted {
+                name: "web".into(),
+                listen: listen(),
+                output: OutputMode::Lead,
+                compare: CompareMode::Bytes,
+                replicas,
+            }],
             || 7,
         )
     }
@@ -204,6 +220,15 @@ mod tests {
         full.vacate(listen(), 0);
         assert!(!full.enrolments.contains_key(&host(1)));
         assert_eq!(seated(&arrange(&full, &replaced).unwrap())[0], (host(9), Duty::Serving));
+    }
+
+    #[test]
+    fn a_service_that_a_release_without_comparing_left_gets_its_replicas_a_new_list() {
+        let mut released = arrange(&Seats::default(), &[1]).unwrap();
+        released.services.get_mut(&listen()).unwrap().compare = Compare::None;
+        let upgraded = arrange(&released, &[1]).unwrap();
+        assert_eq!(upgraded.services[&listen()].compare, Compare::Bytes);
+        assert_eq!(upgraded.enrolments[&host(1)].generation, released.enrolments[&host(1)].generation + 1);
     }
 
     #[test]

@@ -5,15 +5,15 @@ use std::net::SocketAddr;
 use fastrand::Rng;
 use holdline_router::Reason;
 use holdline_router::gateway::{
-    self, Duty, Enrolment, Link, Output, Peer, Phase, Seat, Seating, Settings, Verdict, Work,
+    self, Compare, Duty, Enrolment, Link, Output, Peer, Phase, Seat, Seating, Settings, Verdict, Work,
 };
 use holdline_router::wire::Mac;
 
 use super::{World, key};
 use crate::machine::{Bytes, Gateway};
 use crate::network::{self, CLIENT_MAC};
-use crate::packet::{ETHERNET_BYTES, Segment};
-use crate::plan::{MILLISECOND, Plan};
+use crate::packet::{self, ETHERNET_BYTES, Segment};
+use crate::plan::{Fault, MILLISECOND, Plan, Replicas};
 
 /// smoltcp retransmits after a second where Linux takes a fifth, so every limit is longer than the default.
 pub const HEARTBEAT_MS: u32 = 500;
@@ -47,6 +47,7 @@ impl GatewayHost {
         };
         role.listen = listen.into();
         role.service.output = if plan.race { Output::Race } else { Output::Lead };
+        role.service.compare = if plan.kind == Replicas::Uncompared { Compare::None } else { Compare::Bytes };
         for (seat, &replica) in plan.seats[index].iter().enumerate() {
             role.service.seats[seat] = Seat { since: 0, peer: seat as u16, duty: Duty::Serving };
             let enrolment = Enrolment { session: rng.u64(1..), generation: 0, peer: seat as u32 };
@@ -55,6 +56,14 @@ impl GatewayHost {
         }
         role.service.seating = Seating::by_rank(std::array::from_fn(|seat| plan.seats[index].get(seat)));
         Self { machine, down_until: 0, work: Work::default(), boot_ms: rng.u64(..1 << 40) }
+    }
+
+    fn run(&mut self, frame: &mut Bytes, from_client: bool) -> Verdict {
+        if from_client {
+            gateway::on_front(&self.machine, frame, &mut self.work)
+        } else {
+            gateway::on_back(&self.machine, frame, &mut self.work)
+        }
     }
 }
 
@@ -65,17 +74,20 @@ impl World {
         frame: Vec<u8>,
         from_client: bool,
     ) -> Result<(), String> {
+        let damaged = self.damaged(&frame);
         let host = &mut self.gateways[index];
         if self.agenda.now < host.down_until {
             return Ok(());
         }
         host.machine.kernel_ms = host.boot_ms + self.agenda.now / MILLISECOND;
+        if let Some(mut damaged) = damaged {
+            let before = host.machine.record();
+            if host.run(&mut damaged, from_client) != Verdict::Drop || host.machine.record() != before {
+                return Err(format!("gw{index} acted on a damaged segment"));
+            }
+        }
         let (mut frame, adoptions) = (Bytes(frame), host.machine.counted(Reason::Adopted));
-        let verdict = if from_client {
-            gateway::on_front(&host.machine, &mut frame, &mut host.work)
-        } else {
-            gateway::on_back(&host.machine, &mut frame, &mut host.work)
-        };
+        let verdict = host.run(&mut frame, from_client);
         let (reason, copies) = (host.work.reason(), host.work.copies);
         if host.machine.counted(Reason::Adopted) != adoptions {
             self.observer.adopted(&self.members(index))?;
@@ -101,7 +113,7 @@ impl World {
     }
 
     /// The replicas that a gateway counts as members.
-    fn members(&self, gateway: usize) -> Vec<usize> {
+    pub(super) fn members(&self, gateway: usize) -> Vec<usize> {
         let flow = self.gateways[gateway].machine.record().filter(|flow| flow.phase() != Phase::Learning);
         let flow = flow.unwrap_or_default();
         flow.members()
@@ -114,13 +126,29 @@ impl World {
         for eviction in self.gateways[gateway].machine.role.evictions.take() {
             let replica = network::index_of(&eviction.replica.octets());
             self.note(|| format!("gw{gateway} evicts r{replica}: {:?}", eviction.cause));
-            self.tally.evictions += 1;
-            let is_over = self.replicas[replica].endpoint.app.is_done() || self.observer.is_reset_after_close;
-            if !self.plan.harms(replica) && !is_over {
-                return Err(format!("the healthy r{replica} was evicted: {:?}", eviction.cause));
-            }
+            let flow = self.gateways[gateway].machine.record().unwrap_or_default();
+            let is_its = |&slot: &u8| {
+                self.plan.seats[gateway].get(usize::from(flow.seating().seat(slot))) == Some(&replica)
+            };
+            let slot = (0..8).filter(|&slot| flow.departure(slot).is_some()).find(is_its);
+            self.judge_eviction(&eviction, slot.map_or(0, |slot| flow.equal_bytes(slot)))?;
         }
         Ok(())
+    }
+
+    /// Does as a gateway's daemon does for a connection whose members have all been silent for long.
+    pub(super) fn probe_if_forsaken(&mut self) {
+        let members = self.members(self.active);
+        let is_dead = |&member: &usize| self.replicas[member].fault == Some(Fault::HostDies);
+        let flow =
+            self.gateways[self.active].machine.record().filter(|flow| flow.phase() == Phase::Established);
+        if let Some(flow) =
+            flow.filter(|_| self.plan.kind != Replicas::Uncompared && members.iter().all(is_dead))
+        {
+            let packet = packet::keepalive(self.service, self.client_address, &flow.keepalive());
+            let frame = packet::frame(network::front_mac(self.active), CLIENT_MAC, &packet);
+            self.agenda.send(frame, &self.plan.client.link, &mut self.rng);
+        }
     }
 
     fn send_to_replica(&mut self, frame: Vec<u8>) {
@@ -134,7 +162,7 @@ impl World {
         if !segment.tcp.rst {
             self.observer.sent_to_client(self.agenda.now, gateway, &segment, &self.members(gateway))?;
         } else if !self.client.app.is_done() {
-            return Err("the client was reset".into());
+            return self.judge_reset(gateway);
         }
         frame[..6].copy_from_slice(&CLIENT_MAC);
         self.tally.packets += 1;

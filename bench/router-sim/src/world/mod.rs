@@ -2,21 +2,25 @@
 
 mod gateway;
 mod replica;
+mod tally;
+mod verdict;
 
 use std::net::SocketAddr;
 
 use fastrand::Rng;
 use holdline_router::{Key, Reason};
-use smoltcp::socket::tcp::State;
 
 use crate::app::App;
 use crate::endpoint::Endpoint;
+use crate::machine::Bytes;
 use crate::network::{self, Agenda, CLIENT_MAC, Event};
 use crate::observer::Observer;
 use crate::packet::{self, ETHERNET_BYTES, Segment};
-use crate::plan::{Blow, CONNECT_AT, MILLISECOND, Plan, SECOND};
+use crate::plan::{Blow, CONNECT_AT, MILLISECOND, Plan, Replicas, SECOND};
+use crate::streams::Stream;
 use gateway::GatewayHost;
 use replica::ReplicaHost;
+pub use tally::Tally;
 
 /// Enough for every replica but one to hang, and be waited out in turn.
 const DEADLINE: u64 = 1500 * SECOND;
@@ -27,43 +31,6 @@ const GATEWAY_OUTAGE: u64 = 300 * MILLISECOND;
 
 fn key() -> Key {
     Key::new(&[7; 32])
-}
-
-/// What some runs went through.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
-    /// Runs that passed.
-    pub seeds: u64,
-    /// TCP packets sent over links.
-    pub packets: u64,
-    /// Members evicted.
-    pub evictions: u64,
-    /// Changes of lead.
-    pub promotions: u64,
-    /// Connections learned from the replicas.
-    pub adoptions: u64,
-}
-
-impl std::ops::Add for Tally {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            seeds: self.seeds + other.seeds,
-            packets: self.packets + other.packets,
-            evictions: self.evictions + other.evictions,
-            promotions: self.promotions + other.promotions,
-            adoptions: self.adoptions + other.adoptions,
-        }
-    }
-}
-
-impl std::fmt::Display for Tally {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { seeds, packets, evictions, promotions, adoptions } = self;
-        write!(formatter, "{seeds} seeds passed: {packets} packets, {evictions} evictions, ")?;
-        write!(formatter, "{promotions} promotions, {adoptions} adoptions")
-    }
 }
 
 pub struct World {
@@ -84,13 +51,20 @@ pub struct World {
     moving_until: u64,
     blows: Vec<(u64, Blow)>,
     tally: Tally,
+    /// The connection has ended early, with good cause.
+    is_lost: bool,
+    /// Chooses the damage to frames, and so leaves the rest of a seed as it is.
+    damage: Rng,
     trace: bool,
 }
 
 impl World {
-    pub fn new(seed: u64, trace: bool) -> Self {
+    pub fn new(seed: u64, kind: Replicas, trace: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let plan = Plan::draw(&mut rng);
+        let plan = Plan::draw(&mut rng, kind);
+        let (requests, replies) = (Stream::of_client(&plan), Stream::of_servers(&plan));
+        let client = App::new(&plan, false, requests.clone(), replies.clone());
+        let server = |index: usize| App::new(&plan, true, replies[index].clone(), vec![requests.clone()]);
         let (client_address, service) = network::connection(plan.ipv6);
         let mut agenda = Agenda::default();
         agenda.at(CONNECT_AT, Event::Connect);
@@ -102,15 +76,17 @@ impl World {
             println!("{plan:#?}");
         }
         Self {
-            observer: Observer::new(plan.replicas.len()),
-            client: Endpoint::new(client_address.ip(), plan.client, App::new(&plan, false), rng.u64(..)),
+            observer: Observer::new(replies.clone()),
+            client: Endpoint::new(client_address.ip(), plan.client, client, rng.u64(..)),
             client_wakes_at: 0,
             gateways: [0, 1].map(|index| GatewayHost::new(index, &plan, service, &mut rng)),
             replicas: (0..plan.replicas.len())
-                .map(|index| ReplicaHost::new(index, &plan, service, &mut rng))
+                .map(|index| ReplicaHost::new(index, &plan, server(index), service, &mut rng))
                 .collect(),
             blows: plan.blows.clone(),
             tally: Tally { seeds: 1, ..Tally::default() },
+            is_lost: false,
+            damage: Rng::with_seed(!seed),
             active: 0,
             front_route: 0,
             back_route: 0,
@@ -139,33 +115,21 @@ impl World {
         for gateway in &self.gateways {
             self.tally.promotions += gateway.machine.counted(Reason::Promoted);
             self.tally.adoptions += gateway.machine.counted(Reason::Adopted);
+            self.tally.resumed_unwitnessed += gateway.machine.counted(Reason::ResumedUnwitnessed);
         }
         Ok(self.tally)
-    }
-
-    /// A run is over when the client and each unharmed server have the whole stream, and no socket is left open
-    /// under a server that could close it.
-    fn unfinished(&mut self) -> Option<&'static str> {
-        let is_over = |endpoint: &mut Endpoint| {
-            matches!(endpoint.socket().state(), State::Closed | State::TimeWait | State::Listen)
-        };
-        if !self.client.app.is_done() || !is_over(&mut self.client) {
-            return Some("the client has not finished");
-        }
-        self.replicas.iter_mut().enumerate().find_map(|(index, replica)| {
-            if !self.plan.harms(index) && !replica.endpoint.app.is_done() {
-                Some("a healthy server has not finished")
-            } else {
-                (replica.is_up && replica.endpoint.running && !is_over(&mut replica.endpoint))
-                    .then_some("a replica's socket is open")
-            }
-        })
     }
 
     fn step(&mut self, event: Event) -> Result<(), String> {
         match event {
             Event::Frame(frame) => self.arrive(frame)?,
-            Event::Beat(replica) => self.beat(replica),
+            Event::Beat(replica) => {
+                self.beat(replica)?;
+                if replica == 0 {
+                    self.probe_if_forsaken();
+                    self.judge_last_member()?;
+                }
+            }
             Event::Refresh(replica) => {
                 self.agenda.at(self.agenda.now + replica::REFRESH, Event::Refresh(replica));
                 self.poke(replica)?;
@@ -209,13 +173,26 @@ impl World {
         match frame[4] {
             0 => {
                 let packet = &frame[ETHERNET_BYTES..];
-                self.client.deliver(packet.to_vec(), &Segment::read(packet)?);
+                let segment = Segment::read(packet)?;
+                self.observer.reached_client(&segment)?;
+                self.client.deliver(packet.to_vec(), &segment);
                 self.poll_client()
             }
             1 => self.at_gateway(index, frame, true),
             2 => self.at_gateway(index, frame, false),
             _ => self.at_replica(index, frame),
         }
+    }
+
+    /// Now and then, a copy of a TCP frame with one bit flipped anywhere after the ports.
+    fn damaged(&mut self, frame: &[u8]) -> Option<Bytes> {
+        (self.damage.u8(..50) == 0).then_some(())?;
+        let segment = Segment::read(&frame[ETHERNET_BYTES..]).ok()?;
+        let after_ports = frame.len() - segment.payload.len() - segment.tcp.header_len() + 4;
+        let end = if self.damage.bool() { after_ports + 16 } else { frame.len() };
+        let mut frame = frame.to_vec();
+        frame[self.damage.usize(after_ports..end)] ^= 1 << self.damage.u8(..8);
+        Some(Bytes(frame))
     }
 
     fn poll_client(&mut self) -> Result<(), String> {

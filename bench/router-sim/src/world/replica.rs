@@ -27,6 +27,9 @@ const PROTOCOL_AT: usize = ETHERNET_BYTES + 9;
 pub struct ReplicaHost {
     pub endpoint: Endpoint,
     pub is_up: bool,
+    pub fault: Option<Fault>,
+    /// It was evicted while the client's stream could be another than its own.
+    pub has_differed: bool,
     machine: Replica,
     work: Work,
     cut_until: u64,
@@ -36,17 +39,20 @@ pub struct ReplicaHost {
 }
 
 impl ReplicaHost {
-    pub fn new(index: usize, plan: &Plan, listen: SocketAddr, rng: &mut Rng) -> Self {
-        let mut endpoint =
-            Endpoint::new(listen.ip(), plan.replicas[index], App::new(plan, true), rng.u64(..));
+    pub fn new(index: usize, plan: &Plan, app: App, listen: SocketAddr, rng: &mut Rng) -> Self {
+        let mut endpoint = Endpoint::new(listen.ip(), plan.replicas[index], app, rng.u64(..));
         endpoint.socket().listen(listen.port()).expect("the socket is new");
+        endpoint.has_loss_probe = plan.digests[index];
         let mut machine = Replica::default();
         (machine.role.settings.key, machine.role.listen, machine.role.is_listening) =
             (key(), listen.into(), true);
+        machine.role.is_compared = plan.digests[index];
         let beat = Beat { mac: Mac::new(network::replica_mac(index)), ..Beat::default() };
         Self {
             endpoint,
             is_up: true,
+            fault: None,
+            has_differed: false,
             machine,
             work: Work::default(),
             cut_until: 0,
@@ -75,10 +81,11 @@ impl ReplicaHost {
 impl World {
     pub(super) fn harm(&mut self, index: usize, fault: Fault) -> Result<(), String> {
         let host = &mut self.replicas[index];
+        host.fault = Some(fault);
         match fault {
             Fault::HostDies => host.is_up = false,
             Fault::Cut(duration) => host.cut_until = self.agenda.now + duration,
-            Fault::ServerHangs => host.endpoint.running = false,
+            Fault::ServerHangs => host.endpoint.running = host.endpoint.app.is_lingering(),
             Fault::ServerDies => {
                 (host.endpoint.running, host.machine.role.is_listening) = (false, false);
                 let socket = host.endpoint.socket();
@@ -88,7 +95,7 @@ impl World {
         self.poll_replica(index)
     }
 
-    pub(super) fn beat(&mut self, index: usize) {
+    pub(super) fn beat(&mut self, index: usize) -> Result<(), String> {
         self.agenda.at(self.agenda.now + u64::from(HEARTBEAT_MS) * MILLISECOND, Event::Beat(index));
         for gateway in 0..2 {
             let beat = &mut self.replicas[index].beats[gateway];
@@ -103,6 +110,8 @@ impl World {
                 packet::frame(network::replica_mac(index), network::back_mac(gateway), &packet),
             );
         }
+        let is_waiting = self.replicas[index].machine.record().is_some_and(|record| record.is_waiting());
+        if is_waiting { self.poke(index) } else { Ok(()) }
     }
 
     fn hear(&mut self, index: usize, frame: &[u8]) -> Result<(), String> {
@@ -133,6 +142,14 @@ impl World {
         }
         if frame[ETHERNET_BYTES] >> 4 == 4 && frame[PROTOCOL_AT] == 17 {
             return self.hear(index, &frame);
+        }
+        if let Some(mut damaged) = self.damaged(&frame) {
+            let ReplicaHost { machine, work, .. } = &mut self.replicas[index];
+            let before = machine.record();
+            let verdict = replica::on_frame(machine, &mut damaged, Origin::default(), work);
+            if verdict != Verdict::Drop || work.again() != Again::No || machine.record() != before {
+                return Err(format!("r{index} acted on a damaged segment"));
+            }
         }
         let mut copies = VecDeque::new();
         self.run_program(index, frame, Origin::default(), &mut copies)?;
@@ -205,6 +222,14 @@ impl World {
         if host.work.again() != Again::No {
             copies
                 .push_back((frame.0.clone(), Origin { outbound: origin.outbound, again: host.work.again() }));
+        }
+        if host.work.announces() {
+            self.run_program(
+                index,
+                frame.0.clone(),
+                Origin { outbound: true, again: Again::Announce },
+                copies,
+            )?;
         }
         let segment = Segment::read(&frame.0[ETHERNET_BYTES..])?;
         match verdict {

@@ -4,10 +4,11 @@ use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
 use aya_log_ebpf::warn;
-use holdline_ebpf::{Locks, store_on_maps};
+use holdline_ebpf::{Locks, Shelves, store_on_maps};
 use holdline_router::Reason;
 use holdline_router::gateway::{
-    Clock, Enrolment, Eviction, Flow, Host, MAX_PEERS, MAX_SERVICES, Peer, Service, Settings,
+    Clock, Difference, DifferenceKey, Enrolment, Eviction, Flow, Host, MAX_DIFFERENCES, MAX_PEERS,
+    MAX_SERVICES, Peer, Service, Settings,
 };
 use holdline_router::steer::{self, MAX_POOL_PEERS, MAX_POOLS, MAX_ROUTES, Pool, Route, RouteKey};
 use holdline_router::table::FlowKey;
@@ -42,11 +43,14 @@ static LOCKS: Locks = Locks::new();
 #[map]
 static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Reason::CAPACITY, 0);
 #[map]
+static DIFFERENCES: LruHashMap<DifferenceKey, Difference> =
+    LruHashMap::with_max_entries(MAX_DIFFERENCES as u32, 0);
+#[map]
 static LOGGED_AT: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 
 pub struct Kernel;
 
-store_on_maps!(Kernel, Flow);
+store_on_maps!(Kernel, Flow, Shelves { live: &LIVE, recent: &RECENT, locks: &LOCKS });
 
 impl steer::Host for Kernel {
     #[inline(always)]
@@ -100,6 +104,18 @@ impl Host for Kernel {
         holdline_ebpf::count(&COUNTERS, reason as u32);
     }
 
+    #[inline(always)]
+    fn difference(&self, key: &DifferenceKey) -> Option<&Difference> {
+        // SAFETY: the map is preallocated, so at worst the entry now holds another valid record.
+        unsafe { DIFFERENCES.get(key) }
+    }
+
+    #[inline(always)]
+    fn store_difference(&self, key: &DifferenceKey, difference: &Difference) {
+        // The eviction has been counted all the same.
+        let _ = DIFFERENCES.insert(key, difference, 0);
+    }
+
     #[inline(never)]
     fn evicted(&self, eviction: &Eviction) {
         let Some(logged_at) = LOGGED_AT.get_ptr_mut(0) else { return };
@@ -126,6 +142,14 @@ impl Host for Kernel {
             }
             Reason::EvictedFin => {
                 because!("evicted {:mac} (client port {}, service port {}): it alone closed")
+            }
+            Reason::EvictedDiffered => {
+                because!(
+                    "evicted {:mac} (client port {}, service port {}): its output differs from the lead's"
+                )
+            }
+            Reason::EvictedShort => {
+                because!("evicted {:mac} (client port {}, service port {}): it wrote less than the lead")
             }
             Reason::EvictedHandshake => {
                 because!("evicted {:mac} (client port {}, service port {}): no SYN-ACK")

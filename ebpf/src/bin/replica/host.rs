@@ -1,7 +1,7 @@
-//! The replica's maps and sockets, as the router sees them. The loader sets the sizes of the two shelves.
+//! The replica's maps and sockets, as the router sees them. The loader sets the sizes of the tables.
 
 use aya_ebpf::bindings::{
-    __sk_buff, BPF_F_CURRENT_NETNS, BPF_TCP_LISTEN, bpf_sock, bpf_sock_tuple,
+    __sk_buff, BPF_F_CURRENT_NETNS, BPF_F_NO_PREALLOC, BPF_TCP_LISTEN, bpf_sock, bpf_sock_tuple,
     bpf_sock_tuple__bindgen_ty_1__bindgen_ty_1 as TupleV4,
     bpf_sock_tuple__bindgen_ty_1__bindgen_ty_2 as TupleV6,
 };
@@ -9,10 +9,10 @@ use aya_ebpf::helpers::bpf_probe_read_kernel;
 use aya_ebpf::helpers::generated::{bpf_sk_release, bpf_skc_lookup_tcp, bpf_skc_to_tcp_sock};
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, PerCpuArray};
-use holdline_ebpf::{Locks, store_on_maps};
+use holdline_ebpf::{Locks, Shelves, Single, store_on_maps};
 use holdline_router::Reason;
-use holdline_router::replica::{Connection, Host, MAX_SERVICES, Settings, Socket};
-use holdline_router::table::FlowKey;
+use holdline_router::replica::{Connection, Host, MAX_SERVICES, Settings, Socket, Transcript};
+use holdline_router::table::{FlowKey, Store};
 use holdline_router::wire::Endpoint;
 
 #[map]
@@ -24,6 +24,11 @@ static SERVICES: HashMap<Endpoint, u64> = HashMap::with_max_entries(2 * MAX_SERV
 static LIVE: HashMap<FlowKey, Connection> = HashMap::with_max_entries(1, 0);
 #[map]
 static RECENT: LruHashMap<FlowKey, Connection> = LruHashMap::with_max_entries(1, 0);
+/// The services whose output is compared.
+#[map]
+static COMPARED: HashMap<Endpoint, u32> = HashMap::with_max_entries(MAX_SERVICES as u32, 0);
+#[map]
+static TRANSCRIPTS: HashMap<FlowKey, Transcript> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[btf_map]
 static LOCKS: Locks = Locks::new();
 #[map]
@@ -32,7 +37,11 @@ static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Reason::CAPACI
 /// The pointer is the program's context, which names the network namespace to look sockets up in.
 pub struct Kernel(pub *mut __sk_buff);
 
-store_on_maps!(Kernel, Connection);
+store_on_maps!(Kernel, Connection, Shelves { live: &LIVE, recent: &RECENT, locks: &LOCKS });
+
+struct Transcripts;
+
+store_on_maps!(Transcripts, Transcript, Single { live: &TRANSCRIPTS, locks: &LOCKS });
 
 impl Kernel {
     /// The socket that a segment from the client's address and `client_port` would go to. It must be released.
@@ -133,5 +142,15 @@ impl Host for Kernel {
     #[inline(always)]
     fn count(&self, reason: Reason) {
         holdline_ebpf::count(&COUNTERS, reason as u32);
+    }
+
+    #[inline(always)]
+    fn is_compared(&self, listen: &Endpoint) -> bool {
+        COMPARED.get_ptr(listen).is_some()
+    }
+
+    #[inline(always)]
+    fn transcripts(&self) -> impl Store<Transcript> {
+        Transcripts
     }
 }

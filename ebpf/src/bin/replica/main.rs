@@ -22,9 +22,16 @@ const PACKET_HOST: u32 = 0;
 const COPY_MARK: u32 = 0x686c_0000;
 const OUTBOUND: u32 = 0x80;
 
-/// One for each direction.
+/// Marks the copy that goes straight out as a checkpoint.
+const ANNOUNCEMENT_MARK: u32 = COPY_MARK | OUTBOUND | Again::Announce as u32;
+
+/// The places of a capture, and the slots of `WORK`.
+const INGRESS: u32 = 0;
+const EGRESS: u32 = 1;
+const ANNOUNCEMENT: u32 = 2;
+
 #[map]
-static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(2, 0);
+static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(3, 0);
 
 #[classifier]
 fn replica_in(context: TcContext) -> i32 {
@@ -42,25 +49,30 @@ fn replica_in(context: TcContext) -> i32 {
         // A switch floods frames for a host that it has lost.
         return NEXT;
     }
-    run(&context, &mut frame, origin, 0)
+    run(&context, &mut frame, origin, INGRESS)
 }
 
 #[classifier]
 fn replica_out(context: TcContext) -> i32 {
-    run(&context, &mut Skb::new(&context), Origin { outbound: true, again: Again::No }, 1)
+    let mut frame = Skb::new(&context);
+    // SAFETY: the context is valid while the program runs.
+    let is_announcement = unsafe { (*frame.raw()).mark } == ANNOUNCEMENT_MARK;
+    let (again, slot) = if is_announcement { (Again::Announce, ANNOUNCEMENT) } else { (Again::No, EGRESS) };
+    run(&context, &mut frame, Origin { outbound: true, again }, slot)
 }
 
 #[inline(always)]
 fn run(context: &TcContext, frame: &mut Skb, origin: Origin, slot: u32) -> i32 {
     let Some(work) = WORK.get_ptr_mut(slot) else { return NEXT };
-    // SAFETY: the slot is this CPU's and this program's, which runs with preemption off and does not run within
-    // itself: a copy reaches the ingress only through a queue.
+    // SAFETY: the slot is this CPU's and this program's, which runs with preemption off. It runs within itself only
+    // for an announcement, which has a slot of its own and makes no copy. Others reach the ingress through a queue.
     let work = unsafe { &mut *work };
-    frame.tap(slot as u8, Stage::Before, NO_REASON);
+    let side = slot.min(EGRESS) as u8;
+    frame.tap(side, Stage::Before, NO_REASON);
     let verdict = replica::on_frame(&Kernel(frame.raw()), frame, origin, work);
     let (place, stage) = match verdict {
-        Verdict::Pass => (slot as u8, Stage::Passed),
-        Verdict::Drop => (slot as u8, Stage::Dropped),
+        Verdict::Pass => (side, Stage::Passed),
+        Verdict::Drop => (side, Stage::Dropped),
         Verdict::ToStack => (0, Stage::After),
         Verdict::ToGateway => (1, Stage::After),
     };
@@ -77,8 +89,14 @@ fn run(context: &TcContext, frame: &mut Skb, origin: Origin, slot: u32) -> i32 {
         let _ = frame.send_copy(ifindex, BPF_F_INGRESS);
         context.set_mark(mark);
     }
+    if work.announces() {
+        context.set_mark(ANNOUNCEMENT_MARK);
+        // Without it the gateway drops the frame, which is no worse than losing that.
+        let _ = frame.send_copy(ifindex, 0);
+        context.set_mark(mark);
+    }
     match verdict {
-        Verdict::ToGateway if origin.again != Again::No => Skb::redirect(ifindex),
+        Verdict::ToGateway if slot == INGRESS => Skb::redirect(ifindex),
         Verdict::Drop => TC_ACT_SHOT,
         _ => NEXT,
     }
