@@ -50,7 +50,7 @@ pub struct Observer {
     /// The sequence number of the service's first byte, and its window scale.
     stream: Option<(u32, u8)>,
     /// The most that any gateway has acknowledged.
-    told: Option<u32>,
+    pub told: Option<u32>,
     timestamps_by_gateway: [Option<u32>; 2],
     recent_timestamps: VecDeque<(u64, u32)>,
     settled_timestamp: Option<u32>,

@@ -20,7 +20,7 @@ impl Flow {
         }
         match self.phase {
             Phase::Established if segment.has(Flags::RST) => self.on_client_reset(event, out),
-            Phase::Established if self.is_forsaken(event) && self.fits(event) => {
+            Phase::Established | Phase::Adopting if self.is_forsaken(event) => {
                 self.on_client_in_silence(event, out)
             }
             Phase::Established if self.is_window_probe(event) => {
@@ -33,6 +33,10 @@ impl Flow {
             Phase::Handshake if segment.has(Flags::RST) && segment.seq == self.client.next => {
                 self.phase = Phase::Aborted;
                 self.fan_out(event, out, Reason::ToReplicas);
+            }
+            // The connection may have been opened, and have ended, through another gateway.
+            Phase::Handshake if event.compares && event.now.since(self.active_at) > event.stall_ms => {
+                self.on_client_while_learning(event, out);
             }
             // Either the segment is old or forged, or this record is stale. The replicas know which.
             Phase::Established | Phase::Adopting | Phase::Handshake => self.pass_as_query(event, out),
@@ -50,7 +54,9 @@ impl Flow {
     /// Whether the host of every member has been silent for the stall limit.
     #[inline(always)]
     fn is_forsaken(&self, event: &Event) -> bool {
-        event.compares && !self.members.meets(self.seating.slots(event.health.awaited | event.health.alive))
+        event.compares
+            && !event.segment.has(Flags::RST)
+            && !self.members.meets(self.seating.slots(event.health.awaited | event.health.alive))
     }
 
     /// Whether this is one byte sent into a closed window, as stacks other than Linux's probe it.
@@ -123,7 +129,7 @@ impl Flow {
 
     /// Forwards the segment without vouching for it, and without recording anything.
     #[inline(never)]
-    pub(super) fn pass_as_query(&self, event: &Event, out: &mut Decision) {
+    fn pass_as_query(&self, event: &Event, out: &mut Decision) {
         if self.phase == Phase::Handshake || self.is_closed() {
             out.send_to_replicas(event.health.known, Seating::DIRECT, Tag::QUERY, Reason::Query);
         } else {

@@ -132,6 +132,17 @@ impl Flow {
         self.members - (Set(behind as u8) - self.comparison.undigested)
     }
 
+    /// Whether a report names another lead for this term. Then two gateways have chosen the same number for theirs.
+    #[inline(never)]
+    pub(super) fn is_contradicted(&self, event: &Event) -> bool {
+        let (report, evidence) = (&event.segment, &event.segment.evidence);
+        self.comparison.is_on
+            && evidence.says(Claims::CHECKPOINT)
+            && report.note.term == self.term
+            && evidence.lead != self.comparison.lead
+            && self.members.has(report.tag.slot())
+    }
+
     /// Takes in what a member's segment or report says of its output.
     #[inline(never)]
     pub(super) fn take_evidence(&mut self, event: &Event, out: &mut Decision) {

@@ -292,6 +292,9 @@ impl Flow {
         let mut segment = Segment::default();
         segment.start(Flags::ACK, self.client.ack - 1, self.told.ack);
         self.fill_in(&mut segment);
+        if !self.told.syn {
+            segment.ack = self.client.next;
+        }
         segment
     }
 

@@ -85,7 +85,11 @@ impl Flow {
         }
         let is_note = note.kind != NoteKind::None;
         let is_ours = !is_note || (note.isn == self.isn && !note.says(Facts::UNKNOWN));
-        let is_newer = if is_ours { note.term > self.term } else { note.says(Facts::PROVEN) };
+        let is_newer = if is_ours {
+            note.term > self.term || self.is_contradicted(event)
+        } else {
+            note.says(Facts::PROVEN)
+        };
         let slot = segment.tag.slot();
         if is_newer && is_ours && self.is_contested(event) {
             out.discard(Reason::Learning);

@@ -4,8 +4,8 @@
 //! member in reach has echoed that term. So a later gateway can tell whose bytes the client has been getting.
 
 use super::decision::{Decision, Event};
-use super::flow::Flow;
-use crate::wire::Facts;
+use super::flow::{Flow, Seating};
+use crate::wire::{Facts, Tag};
 use crate::{Reason, Set};
 
 impl Flow {
@@ -120,7 +120,7 @@ impl Flow {
             self.noticed_at = event.now;
         }
         if event.now.since(self.noticed_at) <= event.evict_ms {
-            return self.pass_as_query(event, out);
+            return out.send_to_replicas(event.health.known, Seating::DIRECT, Tag::QUERY, Reason::Query);
         }
         self.abort(out);
         out.reset_client(event.from, event.segment.ack, event.segment.end());

@@ -85,7 +85,7 @@ fn begin(host: &impl Host, work: &mut Work) -> bool {
     let visit = table::visit(&host.transcripts(), key, spare, true, |transcript| {
         transcript.attach(connection);
         if event.segment.note.kind == NoteKind::Notice && !origin.outbound && origin.again == Again::No {
-            transcript.take_notice(connection, &event.segment);
+            transcript.take_notice(connection, &event.segment, &mut event.terms);
         }
         transcript.settle(connection, &mut event.terms);
         if *is_output {

@@ -81,7 +81,8 @@ impl Connection {
     #[inline(never)]
     fn on_notice(&mut self, event: &Event, out: &mut Decision) {
         let (notice, note) = (&event.segment, &event.segment.note);
-        if notice.tag.is_query() || note.isn != self.isn || note.term < self.term {
+        if notice.tag.is_query() || note.isn != self.isn || note.term < self.term || event.terms.is_contested
+        {
             out.again = Again::Answer;
             return out.discard(Reason::Query);
         }

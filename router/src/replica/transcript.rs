@@ -62,6 +62,8 @@ pub(super) struct Terms {
     pub is_withholding: bool,
     /// The gateway should hear of what a notice has changed.
     pub has_news: bool,
+    /// The notice names another lead than an earlier one of its term did, so it is a second gateway's.
+    pub is_contested: bool,
 }
 
 /// What becomes of a segment of the stack's that has bytes or a FIN.
@@ -129,12 +131,17 @@ impl Transcript {
 
     /// Takes the lead's checkpoint from a notice.
     #[inline(never)]
-    pub(super) fn take_notice(&mut self, connection: &Connection, notice: &Segment) {
+    pub(super) fn take_notice(&mut self, connection: &Connection, notice: &Segment, terms: &mut Terms) {
         let (evidence, this) = (&notice.evidence, Set::only(connection.view.slot()));
         if notice.tag.is_query()
             || notice.note.isn != self.isn
             || notice.note.term < self.term.max(connection.term)
         {
+            return;
+        }
+        let is_named = self.claims.contains(Claims::CHECKPOINT) && evidence.says(Claims::CHECKPOINT);
+        terms.is_contested = is_named && notice.note.term == self.term && evidence.lead != self.lead;
+        if terms.is_contested {
             return;
         }
         self.term = notice.note.term;
@@ -156,6 +163,9 @@ impl Transcript {
         let is_passed = evidence.checkpoint.position.before(connection.acknowledged_output());
         if evidence.checkpoint.origin != self.own.origin && (is_passed || evidence.lead == this) {
             // It can be neither compared with nor started from.
+            if evidence.lead != this || self.lead != this {
+                self.claims -= Claims::CHECKPOINT;
+            }
             return;
         }
         if !has_led {

@@ -12,7 +12,7 @@ use etherparse::{PacketBuilder, TcpOptionElement};
 use holdline_datapath::Error;
 use holdline_datapath::gateway::Maps;
 use holdline_router::Set;
-use holdline_router::gateway::{Compare, Phase};
+use holdline_router::gateway::Compare;
 use holdline_router::table::FlowKey;
 use holdline_router::wire::Segment;
 use socket2::{Domain, Protocol, Socket, Type};
@@ -22,38 +22,40 @@ use crate::seats::Seats;
 /// How often to look. Linux answers at most two keepalives a second.
 pub const PERIOD: Duration = Duration::from_millis(520);
 
-/// The most keepalives in one round.
+/// The most keepalives in one round, and the most rounds after a host has fallen silent.
 const MAX_KEEPALIVES: usize = 16_384;
+const MAX_ROUNDS: u32 = 40;
 
 /// The seats of each compared service whose hosts have been silent for the stall limit.
 type Silent = BTreeMap<SocketAddr, Set>;
 
-/// Remembers when there is nothing to look for, since a replica may stay down for days.
+/// Stops looking after a while, since a replica may stay down for days.
 #[derive(Debug, Default)]
 pub struct Search {
-    exhausted: Silent,
+    silent: Silent,
+    rounds: u32,
 }
 
 impl Search {
     /// Sends one round of keepalives.
     pub fn run(&mut self, maps: &Maps, seats: &Seats, stall_ms: u32) -> Result<(), Error> {
         let silent = silent_seats(maps, seats, stall_ms)?;
-        if silent.is_empty() || silent == self.exhausted {
-            self.exhausted = silent;
+        if silent != self.silent {
+            *self = Self { silent, rounds: 0 };
+        }
+        if self.silent.is_empty() || self.rounds == MAX_ROUNDS {
             return Ok(());
         }
+        self.rounds += 1;
         let mut forsaken = Vec::new();
-        let mut may_be_more = false;
         maps.live.for_each(|&key, flow| {
-            let Some(silent) = silent.get(&key.service.into()) else { return };
-            let is_silent = |slot| silent.has(flow.seating().seat(slot));
-            may_be_more |= flow.members().iter().any(is_silent);
-            let is_forsaken = flow.phase() == Phase::Established && flow.members().iter().all(is_silent);
+            let Some(silent) = self.silent.get(&key.service.into()) else { return };
+            // Had any other member spoken since, this one would have been evicted.
+            let is_forsaken = flow.members().iter().any(|slot| silent.has(flow.seating().seat(slot)));
             if is_forsaken && forsaken.len() < MAX_KEEPALIVES {
                 forsaken.push((key, flow.keepalive()));
             }
         })?;
-        self.exhausted = if may_be_more { Silent::new() } else { silent };
         send_all(&forsaken).map_err(|error| Error::kernel("send keepalives", error, "run holdline as root"))
     }
 }

@@ -3,20 +3,22 @@
 use std::net::SocketAddr;
 
 use fastrand::Rng;
-use holdline_router::Reason;
 use holdline_router::gateway::{
     self, Compare, Duty, Enrolment, Link, Output, Peer, Phase, Seat, Seating, Settings, Verdict, Work,
 };
+use holdline_router::table::{Entry, Shelf};
 use holdline_router::wire::Mac;
+use holdline_router::{Reason, Seq};
 
 use super::{World, key};
 use crate::machine::{Bytes, Gateway};
 use crate::network::{self, CLIENT_MAC};
 use crate::packet::{self, ETHERNET_BYTES, Segment};
-use crate::plan::{Fault, MILLISECOND, Plan, Replicas};
+use crate::plan::{MILLISECOND, Plan, Replicas};
 
 /// smoltcp retransmits after a second where Linux takes a fifth, so every limit is longer than the default.
 pub const HEARTBEAT_MS: u32 = 500;
+const STALL_MS: u32 = 30_000;
 
 pub struct GatewayHost {
     pub machine: Gateway,
@@ -40,7 +42,7 @@ impl GatewayHost {
             heartbeat_ms: HEARTBEAT_MS,
             suspect_ms: 3 * HEARTBEAT_MS,
             evict_ms: 10 * HEARTBEAT_MS,
-            stall_ms: 30_000,
+            stall_ms: STALL_MS,
             max_lag_bytes: plan.max_lag_bytes,
             peer_limit: plan.replicas.len() as u16,
             port: network::gateway_address(index).port(),
@@ -138,14 +140,20 @@ impl World {
 
     /// Does as a gateway's daemon does for a connection whose members have all been silent for long.
     pub(super) fn probe_if_forsaken(&mut self) {
-        let members = self.members(self.active);
-        let is_dead = |&member: &usize| self.replicas[member].fault == Some(Fault::HostDies);
-        let flow =
-            self.gateways[self.active].machine.record().filter(|flow| flow.phase() == Phase::Established);
-        if let Some(flow) =
-            flow.filter(|_| self.plan.kind != Replicas::Uncompared && members.iter().all(is_dead))
-        {
-            let packet = packet::keepalive(self.service, self.client_address, &flow.keepalive());
+        let Some(flow) =
+            self.gateways[self.active].machine.record().filter(|flow| flow.shelf() == Shelf::Live)
+        else {
+            return;
+        };
+        let replica = |slot| self.plan.seats[self.active].get(usize::from(flow.seating().seat(slot)));
+        let is_due = |died_at: u64| self.agenda.now > died_at + u64::from(STALL_MS) * MILLISECOND;
+        let is_dead =
+            |slot| replica(slot).and_then(|&replica| self.replicas[replica].died_at).is_some_and(is_due);
+        if self.plan.kind != Replicas::Uncompared && flow.members().iter().any(is_dead) {
+            let mut header = flow.keepalive();
+            // Linux answers whatever the acknowledgment, and smoltcp only if that is current.
+            header.ack = self.observer.told.map_or(header.ack, Seq);
+            let packet = packet::keepalive(self.service, self.client_address, &header);
             let frame = packet::frame(network::front_mac(self.active), CLIENT_MAC, &packet);
             self.agenda.send(frame, &self.plan.client.link, &mut self.rng);
         }

@@ -26,7 +26,7 @@ const PROTOCOL_AT: usize = ETHERNET_BYTES + 9;
 
 pub struct ReplicaHost {
     pub endpoint: Endpoint,
-    pub is_up: bool,
+    pub died_at: Option<u64>,
     pub fault: Option<Fault>,
     /// It was evicted while the client's stream could be another than its own.
     pub has_differed: bool,
@@ -50,7 +50,7 @@ impl ReplicaHost {
         let beat = Beat { mac: Mac::new(network::replica_mac(index)), ..Beat::default() };
         Self {
             endpoint,
-            is_up: true,
+            died_at: None,
             fault: None,
             has_differed: false,
             machine,
@@ -61,8 +61,12 @@ impl ReplicaHost {
         }
     }
 
+    pub fn is_up(&self) -> bool {
+        self.died_at.is_none()
+    }
+
     fn is_reachable(&self, now: u64) -> bool {
-        self.is_up && now >= self.cut_until
+        self.is_up() && now >= self.cut_until
     }
 
     fn socket(&mut self) -> Socket {
@@ -83,7 +87,7 @@ impl World {
         let host = &mut self.replicas[index];
         host.fault = Some(fault);
         match fault {
-            Fault::HostDies => host.is_up = false,
+            Fault::HostDies => host.died_at = Some(self.agenda.now),
             Fault::Cut(duration) => host.cut_until = self.agenda.now + duration,
             Fault::ServerHangs => host.endpoint.running = host.endpoint.app.is_lingering(),
             Fault::ServerDies => {
@@ -124,7 +128,7 @@ impl World {
 
     pub(super) fn poke(&mut self, index: usize) -> Result<(), String> {
         let host = &self.replicas[index];
-        if !host.is_up
+        if !host.is_up()
             || host
                 .machine
                 .record()
@@ -170,7 +174,7 @@ impl World {
     /// the stack has dealt with the packet that it was made from.
     fn drain(&mut self, index: usize, mut copies: VecDeque<(Vec<u8>, Origin)>) -> Result<(), String> {
         let now = self.agenda.now;
-        if !self.replicas[index].is_up {
+        if !self.replicas[index].is_up() {
             return Ok(());
         }
         for _ in 0..10_000 {

@@ -113,7 +113,7 @@ impl World {
             if survivors.contains(&index) && !replica.endpoint.app.is_done() {
                 Some("a healthy server has not finished")
             } else {
-                (replica.is_up && replica.endpoint.running && !is_over(&mut replica.endpoint))
+                (replica.is_up() && replica.endpoint.running && !is_over(&mut replica.endpoint))
                     .then_some("a replica's socket is open")
             }
         })
