@@ -132,15 +132,19 @@ impl Flow {
         self.members - (Set(behind as u8) - self.comparison.undigested)
     }
 
-    /// Whether a report names another lead for this term. Then two gateways have chosen the same number for theirs.
+    /// Whether a member's report shows that another gateway has chosen this term too, or has passed on more.
     #[inline(never)]
     pub(super) fn is_contradicted(&self, event: &Event) -> bool {
         let (report, evidence) = (&event.segment, &event.segment.evidence);
-        self.comparison.is_on
-            && evidence.says(Claims::CHECKPOINT)
-            && report.note.term == self.term
-            && evidence.lead != self.comparison.lead
-            && self.members.has(report.tag.slot())
+        let slot = report.tag.slot();
+        let is_current = report.note.term == self.term && self.members.has(slot);
+        if !self.comparison.is_on || !is_current || !evidence.says(Claims::CHECKPOINT) {
+            return false;
+        }
+        let is_ahead = self.phase == Phase::Established
+            && !evidence.lead.has(slot)
+            && evidence.checkpoint.position.after(self.comparison.witness.position);
+        is_ahead || evidence.lead != self.comparison.lead || ![0, event.gateway].contains(&evidence.gateway)
     }
 
     /// Takes in what a member's segment or report says of its output.
@@ -156,7 +160,7 @@ impl Flow {
         }
         self.comparison.partial.put(slot, evidence.says(Claims::PARTIAL));
         let claims_lead = evidence.says(Claims::CHECKPOINT) && evidence.lead == Set::only(slot);
-        if claims_lead {
+        if claims_lead && !evidence.says(Claims::DIFFERS) {
             // A former lead has compared its output only with itself.
             if slot == self.lead && (!self.comparison.is_on || self.comparison.lead.has(slot)) {
                 self.take_checkpoint(event, out);
@@ -171,7 +175,7 @@ impl Flow {
         let evidence = &event.segment.evidence;
         let position = evidence.checkpoint.position;
         let least = if self.comparison.is_on { self.comparison.witness.position } else { self.delivered() };
-        if position.before(least) {
+        if position.before(least) || evidence.verified.before(position) {
             return;
         }
         out.has_checkpoint = !self.comparison.is_on || evidence.checkpoint != self.comparison.witness;
@@ -323,6 +327,7 @@ impl Flow {
             return;
         }
         evidence.checkpoint = comparison.witness;
+        evidence.gateway = event.gateway;
         evidence.lead = comparison.lead;
         evidence.author = comparison.author;
         evidence.claims = Claims::PRESENT | Claims::CHECKPOINT;

@@ -23,6 +23,8 @@ pub(super) struct Event {
     pub seating: Seating,
     /// The largest MSS that fits both of the gateway's links.
     pub max_mss: u16,
+    /// This gateway's mark on the terms that it chooses. It is never zero.
+    pub gateway: u16,
     /// The seat of the replica that sent the segment.
     pub seat: u8,
     /// The service's output is compared.

@@ -87,7 +87,7 @@ pub(super) struct Member {
     pub sack: Sack,
     /// How far its output is known to equal the client's stream, and how often the numbers had come round by then.
     pub verified: Seq,
-    pub laps: u16,
+    pub laps: u8,
     /// Why it was evicted.
     pub left_for: Reason,
 }

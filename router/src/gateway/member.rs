@@ -156,7 +156,7 @@ impl Flow {
         if !tag.members().covers(self.members) {
             self.evict(self.members - tag.members(), Reason::EvictedElsewhere, out);
         }
-        let is_complete = self.phase != Phase::Adopting || !lacks_evidence(&event.segment);
+        let is_complete = !self.awaits_evidence() || !lacks_evidence(&event.segment);
         if is_complete && tag.members() == self.members && tag.is_open() == self.open(event).has(tag.slot()) {
             self.unsynced.put(tag.slot(), false);
         }

@@ -200,6 +200,7 @@ fn prepare(
     (event.from, event.output, event.seating) = (work.packet.source_mac, service.output, service.seating);
     (event.suspect_ms, event.stall_ms) = (settings.suspect_ms, settings.stall_ms);
     (event.evict_ms, event.max_lag_bytes) = (settings.evict_ms, settings.max_lag_bytes);
+    event.gateway = (settings.back.mac.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48).max(1) as u16;
     event.compares = service.compare == Compare::Bytes;
     survey(host, settings, service, event).ok_or(Reason::Contended)?;
     if !work.from_client {

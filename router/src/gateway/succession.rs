@@ -4,7 +4,7 @@
 //! member in reach has echoed that term. So a later gateway can tell whose bytes the client has been getting.
 
 use super::decision::{Decision, Event};
-use super::flow::{Flow, Seating};
+use super::flow::{Flow, Phase, Seating};
 use crate::wire::{Facts, Tag};
 use crate::{Reason, Set};
 
@@ -18,6 +18,8 @@ impl Flow {
             self.fill_vacancy(fresh, event, out);
         } else if !self.comparison.is_vacant {
             self.second_guess(fresh, event, out);
+        } else if !self.level().has(self.lead) {
+            out.is_hopeless |= event.now.since(self.comparison.progress_at) > event.stall_ms;
         } else if !self.unsynced.meets(fresh) {
             self.comparison.is_vacant = false;
             self.comparison.is_seeking = false;
@@ -74,6 +76,12 @@ impl Flow {
         self.comparison.progress_at = event.now;
         out.resumed_unwitnessed = true;
         true
+    }
+
+    /// Whether a term counts as echoed only by a report with evidence, which shows whose term it is.
+    #[inline(always)]
+    pub(super) fn awaits_evidence(&self) -> bool {
+        self.phase == Phase::Adopting || self.comparison.is_vacant
     }
 
     /// Whether to ask the client what it has. By now the last gateway's packets have reached it, or never will.

@@ -157,7 +157,9 @@ impl Transcript {
         stretch.end = stretch.start + segment.len;
         stretch.limit = self.limit(connection);
         stretch.is_checked = false;
-        if stretch.start.after(self.own.position) {
+        if stretch.start.after(self.own.position)
+            || (self.differs() && connection.view.is_open() && !self.is_ignored)
+        {
             return Release::Skipped;
         }
         if connection.view.is_open() {

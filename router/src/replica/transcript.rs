@@ -32,6 +32,8 @@ pub struct Transcript {
     /// While `withheld` is not zero: the end of the segment that was turned back, and the limit at the time.
     pub(super) withheld_end: Seq,
     pub(super) withheld_limit: Seq,
+    /// The gateway that chose `term`.
+    pub(super) gateway: u16,
     pub(super) lead: Set,
     pub(super) author: Set,
     /// `CHECKPOINT` says that `latest` is set.
@@ -62,7 +64,7 @@ pub(super) struct Terms {
     pub is_withholding: bool,
     /// The gateway should hear of what a notice has changed.
     pub has_news: bool,
-    /// The notice names another lead than an earlier one of its term did, so it is a second gateway's.
+    /// The notice is from a second gateway that has chosen the same term. The first keeps it.
     pub is_contested: bool,
 }
 
@@ -140,11 +142,13 @@ impl Transcript {
             return;
         }
         let is_named = self.claims.contains(Claims::CHECKPOINT) && evidence.says(Claims::CHECKPOINT);
-        terms.is_contested = is_named && notice.note.term == self.term && evidence.lead != self.lead;
+        let is_anothers = evidence.lead != self.lead || ![0, evidence.gateway].contains(&self.gateway);
+        terms.is_contested = is_named && notice.note.term == self.term && is_anothers;
         if terms.is_contested {
             return;
         }
         self.term = notice.note.term;
+        self.gateway = evidence.gateway;
         let had_vacancy = self.claims.contains(Claims::VACANCY);
         let instructions = Claims::VACANCY | Claims::RACE;
         self.claims = (self.claims - instructions) | (evidence.claims & instructions);
@@ -258,7 +262,8 @@ impl Transcript {
         *evidence = Evidence {
             checkpoint: self.latest,
             verified: self.verified,
-            laps: (verified_bytes >> 32) as u16,
+            gateway: self.gateway,
+            laps: (verified_bytes >> 32) as u8,
             lead: self.lead,
             author: self.author,
             claims: self.claims | Claims::PRESENT,
@@ -266,6 +271,7 @@ impl Transcript {
         if connection.view.is_open() && !self.claims.contains(Claims::CHECKPOINT) {
             // It leads, and has neither sent nor been told anything yet.
             evidence.checkpoint = self.own;
+            evidence.verified = self.own.position;
             evidence.lead = Set::only(connection.view.slot());
             evidence.author = evidence.lead;
             evidence.claims |= Claims::CHECKPOINT;

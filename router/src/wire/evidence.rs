@@ -54,8 +54,10 @@ pub struct Evidence {
     pub checkpoint: Checkpoint,
     /// In a report, how far the replica's output is known to equal the client's stream.
     pub verified: Seq,
+    /// Tells apart two gateways that choose the same term. A report names the first, or has zero.
+    pub gateway: u16,
     /// How many times the sequence numbers had come round by then.
-    pub laps: u16,
+    pub laps: u8,
     /// The one member that may add to the stream in this term, if there is one.
     pub lead: Set,
     /// The member whose output the checkpoint was taken from.
@@ -75,8 +77,8 @@ impl Evidence {
     #[inline(always)]
     pub(super) fn encode(&self) -> [u32; 7] {
         let Checkpoint { digest, position, origin } = self.checkpoint;
-        let head = u32::from_be_bytes([KIND, Self::BYTES as u8, 0, self.claims.bits()]);
-        let tail = u32::from(self.laps) << 16 | u32::from(self.lead.0) << 8 | u32::from(self.author.0);
+        let head = u32::from_be_bytes([KIND, Self::BYTES as u8, self.laps, self.claims.bits()]);
+        let tail = u32::from(self.gateway) << 16 | u32::from(self.lead.0) << 8 | u32::from(self.author.0);
         [head, position.0, origin.0, (digest >> 32) as u32, digest as u32, self.verified.0, tail]
             .map(u32::to_be)
     }
@@ -85,14 +87,15 @@ impl Evidence {
     #[inline(always)]
     pub(super) fn decode(&mut self, words: &[u32; 7]) -> bool {
         let [head, position, origin, high, low, verified, tail] = words.map(u32::from_be);
-        if head >> 8 != u32::from_be_bytes([0, KIND, Self::BYTES as u8, 0]) {
+        if head >> 16 != u32::from_be_bytes([0, 0, KIND, Self::BYTES as u8]) {
             return false;
         }
         let digest = u64::from(high) << 32 | u64::from(low);
         *self = Self {
             checkpoint: Checkpoint { digest, position: Seq(position), origin: Seq(origin) },
             verified: Seq(verified),
-            laps: (tail >> 16) as u16,
+            gateway: (tail >> 16) as u16,
+            laps: (head >> 8) as u8,
             lead: Set((tail >> 8) as u8),
             author: Set(tail as u8),
             claims: Claims::from_bits_truncate(head as u8),
