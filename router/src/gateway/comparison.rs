@@ -78,7 +78,8 @@ impl Flow {
 
     /// How many bytes the client may have, or lack, beyond what it has acknowledged.
     pub fn unacknowledged_bytes(&self) -> u32 {
-        self.shown.beyond(self.client.ack)
+        let end = if self.comparison.is_on { self.comparison.witness.position } else { self.shown };
+        end.beyond(self.client.ack)
     }
 
     /// Why this gateway evicted the member in `slot`, if it did.

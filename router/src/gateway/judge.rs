@@ -46,6 +46,9 @@ impl Flow {
 
     #[inline(never)]
     fn evict_overdue(&mut self, overdue: Set, out: &mut Decision) {
+        // A slow lead is better than none.
+        let has_successor = !(self.level() - overdue).is_empty();
+        let overdue = if has_successor || !self.is_compared() { overdue } else { overdue - self.comparison.lead };
         self.evict(overdue & self.finished, Reason::EvictedFin, out);
         if self.is_compared() {
             // A server that has read everything, and then written less than the lead, has not hung.

@@ -5,7 +5,7 @@ use super::decision::{Decision, Event, Progress, Stage};
 use super::flow::{Flow, Phase};
 use super::learning::lacks_evidence;
 use crate::wire::{Facts, Flags, NoteKind};
-use crate::{Reason, Set};
+use crate::{Reason, Set, lineup};
 
 /// The least time between notices to a member that has not echoed the view.
 const RENOTICE_MS: u32 = 10;
@@ -91,7 +91,11 @@ impl Flow {
             note.says(Facts::PROVEN)
         };
         let slot = segment.tag.slot();
-        if is_newer && is_ours && self.is_contested(event) {
+        // Views only shrink between joins, so a socket that is gone is gone whoever has had the connection since.
+        let is_loss = note.kind == NoteKind::Gone && self.comparison.is_on && lineup(note.term) == lineup(self.term);
+        if is_ours && is_loss {
+            self.on_socket_lost(event, is_ours, out);
+        } else if is_newer && is_ours && self.is_contested(event) {
             out.discard(Reason::Learning);
         } else if is_newer {
             self.learn_afresh(event, out);
