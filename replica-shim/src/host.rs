@@ -138,6 +138,16 @@ impl Host {
             maps.compared.remove(&listen.into())?;
         }
         for &listen in wanted.difference(&marked) {
+            // Any that are left from an earlier spell of comparing have missed output since.
+            let mut stale = Vec::new();
+            maps.transcripts.for_each(|&key, _| {
+                if SocketAddr::from(key.service) == listen {
+                    stale.push(key);
+                }
+            })?;
+            for key in &stale {
+                maps.transcripts.remove(key)?;
+            }
             maps.compared.set(&listen.into(), &0)?;
         }
         Ok(())

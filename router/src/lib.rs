@@ -17,6 +17,8 @@
 
 pub mod gateway;
 pub mod heartbeat;
+#[cfg(test)]
+mod layout;
 mod reason;
 pub mod replica;
 mod seq;

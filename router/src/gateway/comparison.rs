@@ -7,7 +7,7 @@ use super::Output;
 use super::decision::{Decision, Event};
 use super::flow::{Flow, Phase};
 use crate::wire::{Checkpoint, Claims, Evidence, Facts, NoteKind};
-use crate::{Instant, MAX_MEMBERS, Reason, Seq, Set};
+use crate::{HORIZON_BYTES, Instant, MAX_MEMBERS, Reason, Seq, Set};
 
 /// The state of a connection's comparison. Every set holds slots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -15,6 +15,8 @@ use crate::{Instant, MAX_MEMBERS, Reason, Seq, Set};
 pub(super) struct Comparison {
     /// Covers every byte that the client may have.
     pub witness: Checkpoint,
+    /// The end of the input that the lead had by then.
+    pub input_end: Seq,
     /// While learning: the term in which `lead` was named.
     pub named_in: u32,
     /// While the lead is lost: when a member last came closer to replacing it.
@@ -107,6 +109,7 @@ impl Flow {
         self.comparison.witness = Checkpoint::at(self.isn + 1);
         self.comparison.lead = Set::only(self.lead);
         self.comparison.author = Set::only(self.lead);
+        self.comparison.input_end = self.client.next;
     }
 
     #[inline(never)]
@@ -126,9 +129,9 @@ impl Flow {
         }
         let mut behind = 0;
         for slot in 0..MAX_MEMBERS as u8 {
-            // The sign bit of the difference, with no branch for the verifier to follow.
-            behind |=
-                (self.member(slot).verified.0.wrapping_sub(self.comparison.witness.position.0) >> 31) << slot;
+            // Whether the gap is not zero, with no branch for the verifier to follow.
+            let gap = self.member(slot).verified.0.wrapping_sub(self.comparison.witness.position.0);
+            behind |= ((u64::from(gap) + u64::from(u32::MAX)) >> 32) << slot;
         }
         self.members - (Set(behind as u8) - self.comparison.undigested)
     }
@@ -184,6 +187,7 @@ impl Flow {
         comparison.is_on = true;
         comparison.is_unwitnessed = false;
         comparison.witness = evidence.checkpoint;
+        comparison.input_end = event.segment.ack;
         comparison.lead = evidence.lead;
         comparison.author = evidence.author;
         self.shown.advance(position);
@@ -198,8 +202,13 @@ impl Flow {
         if self.phase == Phase::Adopting {
             self.take_relayed(evidence);
         }
-        let is_plausible = !evidence.verified.after(self.comparison.witness.position);
+        let end = self.comparison.witness.position;
+        let is_plausible = !evidence.verified.after(end);
         let member = self.member_mut(slot);
+        if member.verified.after(end) {
+            // It stood still while nothing was compared, and the numbers have come round since.
+            member.verified = end - HORIZON_BYTES;
+        }
         if is_plausible && member.verified.advance(evidence.verified) {
             member.laps = evidence.laps;
             member.stalled_ms = 0;
@@ -263,8 +272,12 @@ impl Flow {
             return self.stop_comparing();
         }
         if comparison.author.is_empty() {
-            comparison.witness = Checkpoint::at(self.isn + 1);
+            // The lead's checkpoint must come after this one, however often the numbers have come round.
+            let is_young = self.client.ack.within(self.isn, self.isn + HORIZON_BYTES);
+            let start = if is_young { self.isn + 1 } else { self.client.ack - HORIZON_BYTES / 2 };
+            comparison.witness = Checkpoint::at(start);
         }
+        comparison.input_end = self.client.next;
         comparison.is_on = true;
         comparison.is_unwitnessed = true;
         comparison.is_vacant = !open.meets(comparison.lead);
@@ -292,8 +305,12 @@ impl Flow {
             self.stop_comparing();
             return true;
         }
-        let is_covered = !segment.data_end().after(self.comparison.witness.position);
-        out.is_unannounced = !is_covered && self.members != Set::only(slot);
+        if self.members == Set::only(slot) {
+            // A lone lead announces nothing, and a witness that was left behind would come to seem ahead.
+            self.comparison.witness.position.advance(segment.data_end());
+            self.member_mut(slot).verified = self.comparison.witness.position;
+        }
+        out.is_unannounced = segment.data_end().after(self.comparison.witness.position);
         self.comparison.wants_relief = false;
         !out.is_unannounced
     }

@@ -75,6 +75,10 @@ pub(super) enum Stage {
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub(super) struct Progress {
+    /// What it had acknowledged until then.
+    pub last_ack: Seq,
+    /// It has more output.
+    pub written: bool,
     /// It acknowledged more, or opened its window.
     pub received: bool,
     /// Its payload starts among bytes that it had sent before.

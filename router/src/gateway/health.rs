@@ -16,9 +16,9 @@ pub(super) const RESTART_GRACE_MS: u64 = 3000;
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct Clock {
-    word: Word,
+    pub(super) word: Word,
     /// When packets last came again after an outage.
-    resumed_at: Word,
+    pub(super) resumed_at: Word,
 }
 
 impl Clock {

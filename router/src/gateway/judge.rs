@@ -3,9 +3,9 @@
 //! Being behind is no offence in itself. A live member is evicted only when the connection is waiting for it,
 //! another member shows that it need not be, and it makes no progress at all.
 
-use super::decision::{Decision, Elapsed, Event};
+use super::decision::{Decision, Elapsed, Event, Progress};
 use super::flow::{Flow, Member};
-use crate::{CLOSED_WINDOW_BYTES, MAX_MEMBERS, Reason, Seq, Set};
+use crate::{CLOSED_WINDOW_BYTES, HORIZON_BYTES, MAX_MEMBERS, Reason, Seq, Set};
 
 /// A member this far behind is evicted at once, well before sequence numbers become ambiguous.
 const HOPELESS_LAG_BYTES: u32 = 1 << 30;
@@ -44,11 +44,38 @@ impl Flow {
         }
     }
 
+    /// Restarts the time limits that a member's progress bears on.
+    ///
+    /// A kernel acknowledges whatever a client keeps sending, so that alone excuses no missing output.
+    #[inline(never)]
+    pub(super) fn credit_progress(&mut self, event: &Event, progress: &Progress) {
+        let slot = event.segment.tag.slot();
+        let Member { ack, sent, .. } = *self.member(slot);
+        let (has_new_input, input_end) = (ack != progress.last_ack, self.comparison.input_end);
+        let is_catching_up = if has_new_input {
+            progress.last_ack.before(input_end)
+        } else {
+            // Its window has opened, and the input that the lead had may still be in its buffer.
+            ack.beyond(input_end) < HORIZON_BYTES
+        };
+        if progress.written || is_catching_up || !self.comparison.is_vacant {
+            self.comparison.progress_at = event.now;
+        }
+        let owes_output = self.is_compared()
+            && !(self.comparison.undigested | self.comparison.lead).has(slot)
+            && sent.before(self.client.ack.earlier(self.comparison.witness.position));
+        if progress.written || !owes_output || !has_new_input || ack.before(self.best_ack) {
+            self.member_mut(slot).stalled_ms = 0;
+            self.holding.put(slot, false);
+        }
+    }
+
     #[inline(never)]
     fn evict_overdue(&mut self, overdue: Set, out: &mut Decision) {
         // A slow lead is better than none.
         let has_successor = !(self.level() - overdue).is_empty();
-        let overdue = if has_successor || !self.is_compared() { overdue } else { overdue - self.comparison.lead };
+        let overdue =
+            if has_successor || !self.is_compared() { overdue } else { overdue - self.comparison.lead };
         self.evict(overdue & self.finished, Reason::EvictedFin, out);
         if self.is_compared() {
             // A server that has read everything, and then written less than the lead, has not hung.

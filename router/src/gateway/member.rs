@@ -92,7 +92,8 @@ impl Flow {
         };
         let slot = segment.tag.slot();
         // Views only shrink between joins, so a socket that is gone is gone whoever has had the connection since.
-        let is_loss = note.kind == NoteKind::Gone && self.comparison.is_on && lineup(note.term) == lineup(self.term);
+        let is_loss =
+            note.kind == NoteKind::Gone && self.comparison.is_on && lineup(note.term) == lineup(self.term);
         if is_ours && is_loss {
             self.on_socket_lost(event, is_ours, out);
         } else if is_newer && is_ours && self.is_contested(event) {
@@ -220,12 +221,12 @@ impl Flow {
         if is_current && note.says(Facts::BARE_ACK) {
             member.sack = segment.sack;
         }
+        progress.last_ack = member.ack;
         let acknowledged = member.ack.advance(segment.ack);
         progress.received = acknowledged | member.edge.advance(edge);
-        if progress.received | member.sent.advance(segment.data_end()) {
-            member.stalled_ms = 0;
-            self.holding.put(slot, false);
-            self.comparison.progress_at = event.now;
+        progress.written = member.sent.advance(segment.data_end());
+        if progress.received | progress.written {
+            self.credit_progress(event, progress);
         }
         self.shown.advance(segment.data_end());
         self.best_ack.advance(segment.ack);

@@ -15,6 +15,8 @@ mod flow;
 mod handshake;
 mod health;
 mod judge;
+#[cfg(test)]
+mod layout;
 mod learning;
 mod member;
 mod membership;

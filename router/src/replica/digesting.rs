@@ -158,6 +158,7 @@ impl Transcript {
         stretch.limit = self.limit(connection);
         stretch.is_checked = false;
         if stretch.start.after(self.own.position)
+            || self.may_have_deposed(connection)
             || (self.differs() && connection.view.is_open() && !self.is_ignored)
         {
             return Release::Skipped;
@@ -182,6 +183,12 @@ impl Transcript {
         // The stack will offer the rest again, perhaps cut otherwise.
         stretch.to.position = stretch.to.position.earlier(stretch.limit).later(stretch.cut.position);
         Release::Withheld
+    }
+
+    /// Whether another CPU has brought a new term since `connection` was read as the lead's.
+    #[inline(always)]
+    fn may_have_deposed(&self, connection: &Connection) -> bool {
+        connection.view.is_open() && self.term > connection.term
     }
 
     #[inline(never)]
@@ -222,7 +229,7 @@ impl Transcript {
     /// Takes in a stretch that has been digested, and gives the last word on its segment.
     #[inline(never)]
     fn record(&mut self, connection: &Connection, stretch: &Stretch, release: Release) -> Release {
-        if stretch.from.origin != self.own.origin {
+        if stretch.from.origin != self.own.origin || self.may_have_deposed(connection) {
             return Release::Skipped;
         }
         self.extend(&stretch.to);

@@ -9,6 +9,8 @@ mod decision;
 mod digesting;
 mod inbound;
 mod joining;
+#[cfg(test)]
+mod layout;
 mod outbound;
 mod pending;
 mod transcript;

@@ -5,6 +5,8 @@
 
 mod choice;
 pub mod header;
+#[cfg(test)]
+mod layout;
 mod pool;
 
 pub use choice::Standing;

@@ -131,7 +131,7 @@ pub struct RouteKey {
 #[repr(C)]
 pub struct Route {
     pub(super) ids: [u64; MAX_CANDIDATES],
-    addresses: [Endpoint; MAX_CANDIDATES],
+    pub(super) addresses: [Endpoint; MAX_CANDIDATES],
 }
 
 impl Route {

@@ -11,6 +11,8 @@ mod downlink;
 mod fate;
 pub mod gtp;
 mod ipv4;
+#[cfg(test)]
+mod layout;
 mod table;
 mod uplink;
 

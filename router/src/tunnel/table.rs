@@ -63,7 +63,7 @@ pub struct Tunnel {
 #[repr(C)]
 pub struct Limiter {
     /// When everything admitted so far would have been sent at the rate.
-    due_ns: Word,
+    pub(super) due_ns: Word,
 }
 
 impl Limiter {
@@ -86,10 +86,10 @@ impl Limiter {
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct Lane {
-    limiter: Limiter,
-    packets: Word,
-    bytes: Word,
-    policed: Word,
+    pub(super) limiter: Limiter,
+    pub(super) packets: Word,
+    pub(super) bytes: Word,
+    pub(super) policed: Word,
 }
 
 impl Lane {
