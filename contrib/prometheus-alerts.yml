@@ -37,6 +37,51 @@ groups:
         for: 0m
         labels: {severity: warning}
         annotations: {summary: 'Replicas have been dropped from connections.'}
+      - alert: HoldlineLastMember
+        expr: 'holdline_service_last_member_connections > 0'
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: 'Connections to {{ $labels.service }} would not survive another failure. See holdline flow list.'}
+      - alert: HoldlineReplicaDiffers
+        expr: 'increase(holdline_service_replica_differences_total[10m]) > 0'
+        for: 0m
+        labels: {severity: warning}
+        annotations: {summary: 'Replica {{ $labels.replica }} of {{ $labels.service }} gives other replies than the lead. See holdline status.'}
+      - alert: HoldlineCompareOff
+        expr: 'holdline_service_compares == 0'
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: 'Service {{ $labels.service }} compares nothing, so a failover splices replies that differ.'}
+      - alert: HoldlineUncompared
+        expr: 'holdline_service_uncompared_connections > 0'
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: 'Connections to {{ $labels.service }} are not compared. Upgrade its replicas.'}
+      - alert: HoldlineResetUnproven
+        expr: 'increase(holdline_gateway_events_total{event="reset_unproven"}[10m]) > 0'
+        for: 0m
+        labels: {severity: critical}
+        annotations: {summary: 'Connections were reset: the lead was lost, and no member could be shown to equal it.'}
+      - alert: HoldlineResetSilent
+        expr: 'increase(holdline_gateway_events_total{event="reset_silent"}[10m]) > 0'
+        for: 0m
+        labels: {severity: critical}
+        annotations: {summary: 'Connections were reset: the host of their last member stopped answering.'}
+      - alert: HoldlineResetUnwitnessed
+        expr: 'increase(holdline_gateway_events_total{event="reset_unwitnessed"}[10m]) > 0'
+        for: 0m
+        labels: {severity: critical}
+        annotations: {summary: 'Connections were reset: gateway and lead were lost together, and clients may have bytes that no survivor has compared.'}
+      - alert: HoldlineResumedUnwitnessed
+        expr: 'increase(holdline_gateway_events_total{event="resumed_unwitnessed"}[10m]) > 0'
+        for: 0m
+        labels: {severity: warning}
+        annotations: {summary: 'Gateway and lead were lost together. Connections went on because their clients showed no byte beyond those compared.'}
+      - alert: HoldlineUnannounced
+        expr: 'rate(holdline_gateway_dropped_packets_total{reason="unannounced"}[5m]) > 1'
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: 'Replies overtake or lose their checkpoints on the back segment, and are resent. Clear xps_cpus on the replicas.'}
       - alert: HoldlineTableNearlyFull
         expr: 'holdline_gateway_connections / holdline_gateway_connections_limit > 0.9'
         for: 5m

@@ -1,5 +1,6 @@
 //! `holdline flow`, `holdline replica`, and the gateway's part of `holdline status`.
 
+use std::fmt::Display;
 use std::io::{Write, stdout};
 use std::net::IpAddr;
 
@@ -12,12 +13,12 @@ use serde_json::{Value, json};
 use crate::changes::{Request, Verb};
 pub use crate::pools::cli::RouteCommand;
 use crate::pools::cli::member_table;
-use crate::report::{FlowList, ServiceStatus, Status};
+use crate::report::{Departure, FlowList, ServiceStatus, Status};
 
 /// The verbs of `holdline flow`.
 #[derive(Debug, Subcommand)]
 pub enum FlowCommand {
-    /// List the established connections, with their members
+    /// List the established connections, with their members and what they can survive
     List {
         /// Only this service's
         #[arg(long, value_name = "NAME")]
@@ -102,6 +103,20 @@ pub(crate) fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".into(), |value| value.to_string())
 }
 
+fn list_or_dash(items: impl Iterator<Item = String>) -> String {
+    let items: Vec<_> = items.collect();
+    if items.is_empty() { "-".into() } else { items.join(", ") }
+}
+
+fn departure_text(departure: &Departure) -> String {
+    let reason = departure.reason.trim_start_matches("evicted_");
+    let text = format!("{} {reason}", or_dash(departure.replica));
+    match departure.offset {
+        Some(offset) => format!("{text} at or after byte {offset}"),
+        None => text,
+    }
+}
+
 fn flow_table(list: &FlowList) -> String {
     let rows = list.flows.iter().map(|flow| {
         let members: Vec<_> = flow.members.iter().map(IpAddr::to_string).collect();
@@ -113,9 +128,14 @@ fn flow_table(list: &FlowList) -> String {
             members.join(","),
             format!("{} B", flow.lag_bytes),
             format!("{:.1} s", f64::from(flow.idle_ms) / 1000.0),
+            or_dash(flow.survives),
+            or_dash(flow.coverage.map(word)),
+            list_or_dash(flow.departures.iter().map(departure_text)),
         ]
     });
-    let text = table::render(&["SERVICE", "CLIENT", "STATE", "LEAD", "MEMBERS", "LAG", "IDLE"], rows);
+    let headings =
+        ["SERVICE", "CLIENT", "STATE", "LEAD", "MEMBERS", "LAG", "IDLE", "SURVIVES", "COMPARED", "LOST"];
+    let text = table::render(&headings, rows);
     if list.omitted == 0 {
         text
     } else {
@@ -137,6 +157,7 @@ fn replica_table(services: &[ServiceStatus]) -> String {
                 replica.evictions.to_string(),
                 or_dash(replica.mac.as_ref()),
                 or_dash(replica.divergences),
+                replica.differences.to_string(),
             ]
         })
     });
@@ -151,8 +172,58 @@ fn replica_table(services: &[ServiceStatus]) -> String {
         "EVICTIONS",
         "MAC",
         "DIVERGENCES",
+        "DIFFERENCES",
     ];
     table::render(&headings, rows)
+}
+
+fn protection_table(services: &[ServiceStatus]) -> String {
+    let mut rows = Vec::new();
+    for service in services {
+        let protection = &service.protection;
+        let coverage = protection.coverage;
+        let survives = protection.survives.iter().rev().map(|(failures, &count)| (failures, count));
+        let departures = protection.departures.iter();
+        rows.push([
+            service.name.clone(),
+            word(service.compare),
+            counts_text(survives),
+            counts_text([("whole", coverage.whole), ("partial", coverage.partial), ("none", coverage.none)]),
+            counts_text(departures.map(|(reason, &count)| (reason.trim_start_matches("evicted_"), count))),
+        ]);
+    }
+    table::render(&["SERVICE", "COMPARE", "SURVIVES: CONNECTIONS", "COMPARED", "LOST MEMBERS"], rows)
+}
+
+/// Leaves out the zeros.
+fn counts_text(counts: impl IntoIterator<Item = (impl Display, u64)>) -> String {
+    let counts = counts.into_iter().filter(|(_, count)| *count != 0);
+    list_or_dash(counts.map(|(name, count)| format!("{name}: {count}")))
+}
+
+fn difference_lines(services: &[ServiceStatus]) -> String {
+    let mut text = String::new();
+    for service in services {
+        for replica in &service.replicas {
+            let Some(last) = &replica.last_difference else { continue };
+            text += &format!(
+                "{}: {} last differed {} s ago, at or after byte {} of its output to {}\n",
+                service.name.escape_debug(),
+                replica.address,
+                last.age_ms / 1000,
+                last.offset,
+                last.client
+            );
+        }
+    }
+    text
+}
+
+fn service_text(services: &[ServiceStatus]) -> String {
+    if services.is_empty() {
+        return String::new();
+    }
+    [replica_table(services), protection_table(services), difference_lines(services)].concat()
 }
 
 /// The gateway's part of `holdline status`, from all of `status --json`.
@@ -167,7 +238,7 @@ pub fn status_text(status: &Value) -> String {
         gateway.back,
         gateway.connections,
         gateway.max_connections,
-        if services.is_empty() { String::new() } else { replica_table(&services) },
+        service_text(&services),
         member_table(&pools),
         holdline_datapath::Counters::summary(&gateway.counters),
     )

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use holdline_datapath::gateway::Maps;
 use holdline_datapath::{Error, Interface};
-use holdline_router::gateway::{Link, Peer, Service, Settings};
+use holdline_router::gateway::{DifferenceKey, Duty, Flow, Link, Peer, Seat, Service, Settings};
 use holdline_router::wire::{Endpoint, NO_VLAN};
 use holdline_router::{Instant, Key};
 
@@ -86,6 +86,12 @@ pub fn write_seats(maps: &Maps, old: &Seats, new: &Seats) -> Result<(), Error> {
     for (&listen, service) in
         new.services.iter().filter(|&(listen, service)| old.services.get(listen) != Some(service))
     {
+        for (index, seat) in (0..).zip(&service.seats) {
+            // Peer numbers are used again, and a newcomer must not inherit a record.
+            if seat.duty != Duty::Vacant && old.seat(listen, index).duty == Duty::Vacant {
+                maps.differences.remove(&difference_key(listen, seat))?;
+            }
+        }
         maps.services.set(&Endpoint::from(listen).host(), &Service::default())?;
         maps.services.set(&listen.into(), service)?;
     }
@@ -101,6 +107,11 @@ pub fn write_seats(maps: &Maps, old: &Seats, new: &Seats) -> Result<(), Error> {
     Ok(())
 }
 
+/// Names the record of a replica's differences on a service, whatever the client.
+pub fn difference_key(listen: SocketAddr, seat: &Seat) -> DifferenceKey {
+    DifferenceKey { service: listen.into(), client: Endpoint::default(), peer: seat.peer.into() }
+}
+
 /// The established connections, counted.
 #[derive(Debug, Default)]
 pub struct Census {
@@ -111,9 +122,15 @@ pub struct Census {
 
 impl Census {
     pub fn take(maps: &Maps) -> Result<Self, Error> {
+        Self::take_visiting(maps, |_, _| {})
+    }
+
+    /// Also shows each connection to `visit`, so that a full table is read only once.
+    pub fn take_visiting(maps: &Maps, mut visit: impl FnMut(SocketAddr, &Flow)) -> Result<Self, Error> {
         let mut census = Self::default();
         maps.live.for_each(|key, flow| {
             let listen = key.service.into();
+            visit(listen, flow);
             census.total += 1;
             *census.by_service.entry(listen).or_default() += 1;
             for slot in flow.members().iter() {

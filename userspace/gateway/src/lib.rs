@@ -8,6 +8,7 @@ mod forsaken;
 mod health;
 mod kernel;
 mod pools;
+mod protection;
 pub mod report;
 mod role;
 mod seats;

@@ -6,15 +6,17 @@ use std::net::{IpAddr, SocketAddr};
 use holdline_datapath::Error;
 use holdline_datapath::gateway::{Hook, Maps};
 use holdline_router::Instant;
-use holdline_router::gateway::{Duty, Flow, Output, Peer, Phase, Seat, Service};
+use holdline_router::gateway::{Compare, Duty, Flow, Output, Peer, Phase, Seat, Service};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::health::Reports;
-use crate::kernel::Census;
+use crate::kernel::{self, Census};
 pub use crate::pools::report::{MemberStatus, PoolStatus, RouteStatus};
+pub use crate::protection::{Coverage, CoverageCounts, Departure, Protection};
+use crate::protection::{Roster, Standing};
 use crate::seats::Seats;
-use crate::{Config, OutputMode};
+use crate::{CompareMode, Config, OutputMode};
 
 /// The most connections in one listing, which keeps it within a control message.
 pub const MAX_LISTED: usize = 100_000;
@@ -65,6 +67,16 @@ pub struct ServiceStatus {
     pub connections: u64,
     /// Its replicas, in the order in which they lead.
     pub replicas: Vec<ReplicaStatus>,
+    /// What is compared before another replica takes over.
+    #[serde(default = "compare_of_older_releases")]
+    pub compare: CompareMode,
+    /// What its connections can still survive.
+    #[serde(default)]
+    pub protection: Protection,
+}
+
+fn compare_of_older_releases() -> CompareMode {
+    CompareMode::None
 }
 
 /// One replica of one service.
@@ -88,6 +100,25 @@ pub struct ReplicaStatus {
     /// The latest that one of them has seen.
     #[serde(default)]
     pub last_divergence: Option<String>,
+    /// The connections of this service that it has left because its output was not the lead's.
+    #[serde(default)]
+    pub differences: u64,
+    /// The latest of them.
+    #[serde(default)]
+    pub last_difference: Option<LastDifference>,
+}
+
+/// The last time that a replica's output was not the lead's.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct LastDifference {
+    /// How long ago it was.
+    pub age_ms: u64,
+    /// The connection's client.
+    pub client: SocketAddr,
+    /// The output differs at or after this byte.
+    pub offset: u64,
+    /// `evicted_differed` or `evicted_short`.
+    pub cause: String,
 }
 
 /// Whether a replica is usable.
@@ -127,7 +158,8 @@ pub struct FlowStatus {
     pub service: String,
     /// `established`, `closing` or `learning`.
     pub state: String,
-    /// The member whose bytes go to the client. There is none with `race` output.
+    /// The member whose bytes go to the client. There is none while it is being replaced, nor with `race`
+    /// output that is not compared.
     pub lead: Option<IpAddr>,
     /// The replicas that could carry the connection on.
     pub members: Vec<IpAddr>,
@@ -135,6 +167,15 @@ pub struct FlowStatus {
     pub lag_bytes: u32,
     /// The time since the client was last heard from.
     pub idle_ms: u32,
+    /// How many more failures it can survive: its members on live hosts, less one.
+    #[serde(default)]
+    pub survives: Option<u32>,
+    /// How much of its output is compared.
+    #[serde(default)]
+    pub coverage: Option<Coverage>,
+    /// The members that this gateway has evicted from it.
+    #[serde(default)]
+    pub departures: Vec<Departure>,
 }
 
 /// Everything that a report is made from.
@@ -152,10 +193,19 @@ impl Source<'_> {
     }
 
     pub fn status(&self, hook: Hook, pools: Vec<PoolStatus>) -> Result<Status, Error> {
-        let census = Census::take(self.maps)?;
-        let mut services = Vec::new();
+        let mut tallies = BTreeMap::new();
         for (&listen, service) in &self.seats.services {
-            services.push(self.service(listen, service, &census)?);
+            let roster = self.roster(service)?;
+            tallies.insert(listen, (service, roster, Protection::new(&roster)));
+        }
+        let census = Census::take_visiting(self.maps, |listen, flow| {
+            if let Some((_, roster, protection)) = tallies.get_mut(&listen) {
+                protection.add(&Standing::of(flow, roster), roster);
+            }
+        })?;
+        let mut services = Vec::new();
+        for (listen, (service, _, protection)) in tallies {
+            services.push(self.service(listen, service, &census, protection)?);
         }
         let position = |listen| self.config.services.iter().position(|service| service.listen == listen);
         services.sort_by_key(|service| position(service.listen).unwrap_or(usize::MAX));
@@ -172,18 +222,31 @@ impl Source<'_> {
         Ok(Status { gateway, services, pools })
     }
 
+    fn roster(&self, service: &Service) -> Result<Roster, Error> {
+        let mut roster = Roster { compares: service.compare == Compare::Bytes, ..Roster::default() };
+        for (index, seat) in (0..).zip(&service.seats) {
+            let Some(address) = self.seats.address(seat) else { continue };
+            let peer = self.maps.peers.get(&seat.peer.into())?.unwrap_or_default();
+            roster.addresses[usize::from(index)] = Some(address);
+            roster.listed.put(index, seat.duty != Duty::Leaving);
+            roster.live.put(index, !self.is_down(heartbeat_age_ms(&peer)));
+        }
+        Ok(roster)
+    }
+
     fn service(
         &self,
         listen: SocketAddr,
         service: &Service,
         census: &Census,
+        protection: Protection,
     ) -> Result<ServiceStatus, Error> {
         let mut replicas = Vec::new();
         for (index, seat) in (0..).zip(&service.seats) {
             let Some(address) = self.seats.address(seat) else { continue };
             let peer = self.maps.peers.get(&seat.peer.into())?.unwrap_or_default();
-            let age_ms = || holdline_datapath::kernel_ms().saturating_sub(peer.beat_at_kernel_ms());
-            let heartbeat_age_ms = peer.mac().is_known().then(age_ms);
+            let heartbeat_age_ms = heartbeat_age_ms(&peer);
+            let difference = self.maps.differences.get(&kernel::difference_key(listen, seat))?;
             // Read after the peer, since a replica reports before it says that it is set up.
             let reports = self.reports.borrow();
             let now = std::time::Instant::now();
@@ -201,6 +264,13 @@ impl Source<'_> {
                 evictions: peer.evictions(),
                 divergences: health.map(|health| health.divergences),
                 last_divergence: health.and_then(|health| health.last_divergence.clone()),
+                differences: difference.map_or(0, |last| last.count),
+                last_difference: difference.map(|last| LastDifference {
+                    age_ms: holdline_datapath::kernel_ms().saturating_sub(last.at_kernel_ms),
+                    client: last.client.into(),
+                    offset: last.equal_bytes,
+                    cause: last.cause.name().to_owned(),
+                }),
             });
         }
         Ok(ServiceStatus {
@@ -209,13 +279,19 @@ impl Source<'_> {
             output: if service.output == Output::Race { OutputMode::Race } else { OutputMode::Lead },
             connections: census.by_service.get(&listen).copied().unwrap_or(0),
             replicas,
+            compare: if service.compare == Compare::Bytes { CompareMode::Bytes } else { CompareMode::None },
+            protection,
         })
+    }
+
+    fn is_down(&self, heartbeat_age_ms: Option<u64>) -> bool {
+        heartbeat_age_ms.is_none_or(|age| age > self.config.evict_ms.into())
     }
 
     fn state(&self, seat: &Seat, peer: &Peer, heartbeat_age_ms: Option<u64>) -> ReplicaState {
         match seat.duty {
             Duty::Leaving => ReplicaState::Removing,
-            _ if heartbeat_age_ms.is_none_or(|age| age > self.config.evict_ms.into()) => ReplicaState::Down,
+            _ if self.is_down(heartbeat_age_ms) => ReplicaState::Down,
             Duty::Draining => ReplicaState::Draining,
             _ if peer.is_ready_for(seat) => ReplicaState::Up,
             _ => ReplicaState::Joining,
@@ -225,32 +301,41 @@ impl Source<'_> {
     /// The connections of the service called `only`, or of all.
     pub fn flows(&self, only: Option<&str>) -> Result<FlowList, Error> {
         let now = Instant::from_ms(self.maps.now_ms()?);
-        let describe = |(&listen, service): (&SocketAddr, &Service)| {
-            (listen, (self.name(listen), service.output, service.seats.map(|seat| self.seats.address(&seat))))
-        };
-        let mut services: BTreeMap<_, _> = self.seats.services.iter().map(describe).collect();
+        let mut services = BTreeMap::new();
+        for (&listen, service) in &self.seats.services {
+            services.insert(listen, (self.name(listen), service.output, self.roster(service)?));
+        }
         services.retain(|_, (name, ..)| only.is_none_or(|only| only == name));
         let mut list = FlowList::default();
         self.maps.live.for_each(|key, flow| {
-            let Some((name, output, addresses)) = services.get(&key.service.into()) else { return };
+            let Some((name, output, roster)) = services.get(&key.service.into()) else { return };
             if list.flows.len() == MAX_LISTED {
                 list.omitted += 1;
                 return;
             }
-            let address = |slot| addresses[usize::from(flow.seating().seat(slot))];
+            let address = |slot| roster.addresses[usize::from(flow.seating().seat(slot))];
+            let has_lead = (*output == Output::Lead || roster.compares) && !flow.is_vacant();
+            let standing = Standing::of(flow, roster);
             list.flows.push(FlowStatus {
                 client: key.client.into(),
                 service: name.clone(),
                 state: state_name(flow).into(),
-                lead: address(flow.lead()).filter(|_| *output == Output::Lead),
+                lead: address(flow.lead()).filter(|_| has_lead),
                 members: flow.members().iter().filter_map(address).collect(),
                 lag_bytes: flow.lag_bytes(),
                 idle_ms: flow.idle_ms(now),
+                survives: Some(standing.survives(roster)),
+                coverage: Some(standing.coverage),
+                departures: standing.departures(roster),
             });
         })?;
         list.flows.sort_by(|a, b| (&a.service, a.client).cmp(&(&b.service, b.client)));
         Ok(list)
     }
+}
+
+fn heartbeat_age_ms(peer: &Peer) -> Option<u64> {
+    peer.mac().is_known().then(|| holdline_datapath::kernel_ms().saturating_sub(peer.beat_at_kernel_ms()))
 }
 
 fn state_name(flow: &Flow) -> &'static str {

@@ -6,6 +6,7 @@ pub mod endpoint;
 mod hosts;
 pub mod measures;
 pub mod monitor;
+mod protection;
 pub mod trouble;
 
 use std::io::IsTerminal;

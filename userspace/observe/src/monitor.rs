@@ -29,7 +29,7 @@ const STATES: [(&str, &str); 17] = [
 ];
 
 /// Counters that are reported when they rise: the kind of event, and part of the family's name and of its labels.
-const COUNTED: [(&str, &str, &str); 10] = [
+const COUNTED: [(&str, &str, &str); 13] = [
     ("drop", "dropped_packets", ""),
     ("drop", "events", "shed"),
     ("drop", "events", "malformed"),
@@ -40,12 +40,16 @@ const COUNTED: [(&str, &str, &str); 10] = [
     ("re-route", "packets", "rerouted"),
     ("re-route", "events", "as_backup"),
     ("divergence", "divergences", ""),
+    ("difference", "replica_differences", ""),
+    ("reset", "gateway_events", "event reset_"),
+    ("takeover", "gateway_events", "resumed_unwitnessed"),
 ];
 
 /// One thing that has happened.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Event {
-    /// `drop`, `suspicion`, `eviction`, `promotion`, `takeover`, `re-route`, `divergence`, `state` or `log`.
+    /// `drop`, `suspicion`, `eviction`, `promotion`, `takeover`, `re-route`, `divergence`, `difference`, `reset`,
+    /// `state` or `log`.
     pub kind: &'static str,
     /// What it is about.
     pub text: String,

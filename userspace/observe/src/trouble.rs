@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{hosts, phrase, plain, select};
+use crate::{hosts, phrase, plain, protection, select};
 
 /// A table that is this full is worth a warning.
 const NEARLY_FULL: f64 = 0.9;
@@ -50,6 +50,9 @@ pub fn annotate(status: &mut Value) {
                 add(true, format!("{owner}: no {noun} is up"));
             }
         }
+    }
+    for text in protection::warnings(status) {
+        add(false, text);
     }
     for (path, role) in [("gateway/error", "gateway"), ("replica/error", "replica"), ("rft/failure", "xApp")]
     {
