@@ -6,6 +6,17 @@ use holdline_router_sim::Replicas;
 fn the_first_seeds_pass_and_go_through_every_kind_of_trouble() {
     let tally = holdline_router_sim::run_all(0..2000).unwrap_or_else(|failure| panic!("{failure}"));
     assert!(tally.evictions > 500 && tally.promotions > 100 && tally.adoptions > 500, "{tally}");
+    assert!(tally.differences > 200 && tally.lost_to_difference > 20, "{tally}");
+    assert!(tally.resumed_unwitnessed + tally.lost_unwitnessed > 0, "{tally}");
+}
+
+/// Two gateways that choose one term, a socket lost under an older term, and a slow lead with no successor.
+#[test]
+fn differing_replicas_are_not_spliced_or_left_hanging_in_rare_takeovers() {
+    for seed in [14_152, 15_367, 21_222, 30_487] {
+        holdline_router_sim::run_with(seed, Replicas::Differing, false)
+            .unwrap_or_else(|failure| panic!("{failure}"));
+    }
 }
 
 #[test]

@@ -6,13 +6,18 @@ use crate::lab_cleanup::Labs;
 use crate::{fails, succeeds};
 
 #[test]
-fn the_demo_download_survives_two_kills() {
+fn the_demo_download_survives_two_kills_and_is_reset_rather_than_spliced() {
     let labs = Labs::new();
     let story = succeeds(labs.holdline(&["demo", "tcp"]));
     assert_eq!(story.matches("the lead, with SIGKILL").count(), 2, "{story}");
     let digests = story.lines().filter(|line| line.starts_with("SHA-256"));
     let digests: Vec<_> = digests.filter_map(|line| line.split(' ').next_back()).collect();
     assert!(matches!(digests[..], [served, received] if served == received && served.len() == 64), "{story}");
+    let (_, rest) = story.split_once(" differs at or after byte ").expect(&story);
+    let offset: u64 = rest.lines().next().unwrap().parse().unwrap();
+    // The reply's header comes before the 8 MiB that are equal.
+    assert!(offset < (8 << 20) + 1000, "{story}");
+    assert!(rest.contains("Reset, not spliced"), "{story}");
     labs.assert_cleared(&[]);
 }
 

@@ -190,6 +190,21 @@ impl Client {
         self.replies.read(&mut self.stream, bytes).unwrap();
     }
 
+    /// Says whether the bytes all came, or else a reset. Those before a reset are checked too.
+    pub fn hear_unless_reset(&mut self, mut left: u64) -> bool {
+        let mut buffer = vec![0; CHUNK];
+        while left != 0 {
+            let length = match self.stream.read(&mut buffer[..CHUNK.min(left as usize)]) {
+                Err(error) if error.kind() == ErrorKind::ConnectionReset => return false,
+                other => other.unwrap(),
+            };
+            assert_ne!(length, 0, "a close in the middle of a reply");
+            self.replies.read(&mut &buffer[..length], length as u64).unwrap();
+            left -= length as u64;
+        }
+        true
+    }
+
     pub fn exchange(&mut self, request: u64, reply: u64) {
         self.ask(request, reply);
         self.hear(reply);

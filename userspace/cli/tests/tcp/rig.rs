@@ -165,6 +165,34 @@ impl Rig {
         self.lab.status(self.active).unwrap()["gateway"]["counters"][group][name].as_u64().unwrap()
     }
 
+    /// The active gateway's counts of events so far.
+    pub fn events(&self) -> Value {
+        self.lab.status(self.active).unwrap()["gateway"]["counters"]["events"].take()
+    }
+
+    /// Waits until the evictions, resets and resumptions since `before` are these, and no others.
+    #[track_caller]
+    pub fn expect_events(&self, before: &Value, expected: &[(&str, u64)]) {
+        let expected: BTreeMap<_, _> = expected
+            .iter()
+            .filter(|(_, count)| *count != 0)
+            .map(|&(name, count)| (name.to_owned(), count))
+            .collect();
+        let mut seen = BTreeMap::new();
+        // A count follows the packet that shows its effect. One that is too high will not come right.
+        let _ = wait_for("the events", || {
+            seen = (self.events().as_object().unwrap().iter())
+                .filter(|(name, _)| {
+                    ["evicted_", "reset_", "resumed_"].iter().any(|kind| name.starts_with(kind))
+                })
+                .map(|(name, count)| (name.clone(), count.as_u64().unwrap() - before[name].as_u64().unwrap()))
+                .filter(|(_, count)| *count != 0)
+                .collect();
+            seen.values().sum::<u64>() >= expected.values().sum()
+        });
+        assert_eq!(seen, expected);
+    }
+
     /// One of a host's kernel counters, as `nstat` names it.
     pub fn kernel_counter(&self, host: &str, name: &str) -> u64 {
         let table = self.lab.run(host, ["nstat", "--ignore", "--noupdate", "--zeros", name]).unwrap();

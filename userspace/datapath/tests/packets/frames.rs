@@ -60,6 +60,7 @@ impl Path {
             (has(FIN), has(SYN), has(RST), has(PSH), has(ACK));
         (header.acknowledgment_number, header.urgent_pointer) = (segment.ack, segment.tag);
         header.set_options(&segment.options).unwrap();
+        header.set_options_raw(&[header.options.as_slice(), &segment.evidence].concat()).unwrap();
         let mut frame = Vec::new();
         self.ip().tcp_header(header).write(&mut frame, &segment.payload).unwrap();
         frame
@@ -74,12 +75,22 @@ pub struct Tcp {
     window: u16,
     tag: u16,
     options: Vec<TcpOptionElement>,
+    evidence: Vec<u8>,
     payload: Vec<u8>,
 }
 
 impl Tcp {
     pub fn new(flags: u8, seq: u32, ack: u32, window: u16) -> Self {
-        Self { flags, seq, ack, window, tag: 0, options: Vec::new(), payload: Vec::new() }
+        Self {
+            flags,
+            seq,
+            ack,
+            window,
+            tag: 0,
+            options: Vec::new(),
+            evidence: Vec::new(),
+            payload: Vec::new(),
+        }
     }
 
     pub fn tag(self, tag: u16) -> Self {
@@ -87,7 +98,11 @@ impl Tcp {
     }
 
     pub fn data(self, bytes: usize) -> Self {
-        Self { payload: (0..bytes).map(|at| (at * 7) as u8).collect(), ..self }
+        Self { payload: text(bytes), ..self }
+    }
+
+    pub fn evidence(self, evidence: Vec<u8>) -> Self {
+        Self { evidence, ..self }
     }
 
     pub fn stamp(mut self, value: u32, echo: u32) -> Self {
@@ -126,6 +141,11 @@ impl Tcp {
                 .concat();
         Self { payload, ..self }
     }
+}
+
+/// The payload that [`Tcp::data`] gives.
+pub fn text(bytes: usize) -> Vec<u8> {
+    (0..bytes).map(|at| (at * 7) as u8).collect()
 }
 
 /// A tag under term 0.

@@ -67,6 +67,27 @@ fn malformed_packets_are_dropped_for_a_named_reason() {
 }
 
 #[test]
+fn no_flipped_bit_in_an_ip_or_tcp_header_or_a_payload_changes_any_state() {
+    on_each(|gateway| {
+        gateway.establish();
+        let before = gateway.flow();
+        let from_client = gateway.client_path().tcp(&Tcp::new(ACK, C, S, 400).stamp(102, 5000).data(21));
+        let from_replica = gateway.replica_path(0).tcp(&report(0, 3, BARE_ACK, S, C + 21, 10));
+        // No checksum covers the first eight bytes of an IPv6 header.
+        let first_byte = if gateway.client.is_ipv4() { 14 } else { 22 };
+        for (is_front, whole) in [(true, from_client), (false, from_replica)] {
+            for bit in 8 * first_byte..8 * whole.len() {
+                let mut frame = whole.clone();
+                frame[bit / 8] ^= 1 << (bit % 8);
+                let (verdict, _) = if is_front { gateway.front(&frame) } else { gateway.back(&frame) };
+                assert_ne!(verdict, Verdict::Send, "bit {bit}");
+                assert_eq!(gateway.flow(), before, "bit {bit}");
+            }
+        }
+    });
+}
+
+#[test]
 fn blind_segments_and_resets_change_no_state() {
     on_each(|gateway| {
         gateway.establish();

@@ -1,23 +1,12 @@
-//! Map layouts, their version, and what the programs cost the verifier.
+//! The adoption of pins, and what the programs cost the verifier. The router's own tests hold each type's layout.
 
-use holdline_datapath::gateway::Hook;
+use holdline_datapath::gateway::{self, Hook, Maps};
 use holdline_datapath::{Pins, replica, tunnel};
-use holdline_router::{LAYOUT_VERSION, gateway};
+use holdline_router::gateway::{Flow, Output, Service};
+use holdline_router::table::FlowKey;
+use holdline_router::wire::Endpoint;
 
 use crate::harness::{Gateway, isolate};
-
-#[test]
-fn a_change_of_size_comes_with_a_new_layout_version() {
-    let gateway = [
-        size_of::<gateway::Flow>(),
-        size_of::<gateway::Service>(),
-        size_of::<gateway::Peer>(),
-        size_of::<gateway::Settings>(),
-    ];
-    let replica =
-        [size_of::<holdline_router::replica::Connection>(), size_of::<holdline_router::replica::Settings>()];
-    assert_eq!((LAYOUT_VERSION, gateway, replica), (1, [544, 72, 80, 80], [120, 24]));
-}
 
 #[test]
 fn a_replica_keeps_its_pinned_table_and_refuses_one_of_another_layout() {
@@ -32,6 +21,25 @@ fn a_replica_keeps_its_pinned_table_and_refuses_one_of_another_layout() {
     pins.remove().unwrap();
     assert_eq!(kept.unwrap(), 10);
     assert!(refused.unwrap_err().to_string().contains("layout 2") && is_intact);
+}
+
+#[test]
+fn a_gateway_keeps_its_released_services_and_leaves_released_connections_to_be_learned() {
+    isolate();
+    let run_dir = tempfile::tempdir().unwrap();
+    let (pins, directory) = (Pins::of(run_dir.path(), "gateway"), run_dir.path().join("gateway-pins"));
+    let (listen, key) = (Endpoint::default(), FlowKey::default());
+    let released = Maps::of(&gateway::open(Some(&pins), 10).unwrap()).unwrap();
+    released.services.set(&listen, &Service { output: Output::Race, ..Service::default() }).unwrap();
+    released.live.set(&key, &Flow::default()).unwrap();
+    std::fs::rename(directory.join("v2-live-10"), directory.join("v1-live-10")).unwrap();
+    std::fs::remove_file(directory.join("v1-differences")).unwrap();
+
+    let upgraded = gateway::open(Some(&pins), 10).and_then(|object| Maps::of(&object));
+    pins.remove().unwrap();
+    let upgraded = upgraded.unwrap();
+    assert_eq!(upgraded.services.get(&listen).unwrap().unwrap().output, Output::Race);
+    assert_eq!(upgraded.live.get(&key).unwrap(), None);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 //!
 //! etherparse builds each frame that goes in, and each frame that is expected out.
 
+mod comparison;
 mod frames;
 mod gateway;
 mod guards;

@@ -9,28 +9,28 @@ use holdline_datapath::replica::{self, Maps};
 use crate::frames::*;
 use crate::harness::{BACK, C, isolate, key};
 
-const NEXT: i32 = -1;
+pub const NEXT: i32 = -1;
 const DROP: i32 = 2;
 
 /// The stack's own first byte and first timestamp.
-const OWN: u32 = 1_000_000;
-const CLOCK: u32 = 70_000;
+pub const OWN: u32 = 1_000_000;
+pub const CLOCK: u32 = 70_000;
 
 /// A test run takes place on the loopback interface, whose address is all zeros.
 const HERE: Mac = [0; 6];
 
-struct Replica {
-    object: Object,
-    inward: Path,
+pub struct Replica {
+    pub object: Object,
+    pub inward: Path,
     outward: Path,
     /// The first byte and the first timestamp that the client sees.
-    first: u32,
+    pub first: u32,
     clock: u32,
 }
 
 impl Replica {
     /// Loads the programs and opens a connection, as a follower or as the lead.
-    fn open(client: &str, service: &str, is_lead: bool) -> Self {
+    pub fn open(client: &str, service: &str, is_lead: bool) -> Self {
         isolate();
         let (client, service): (SocketAddr, SocketAddr) = (client.parse().unwrap(), service.parse().unwrap());
         let (object, _) = replica::open(None, 10).unwrap();
@@ -60,28 +60,28 @@ impl Replica {
         replica
     }
 
-    fn run(&mut self, program: &str, frame: &[u8]) -> (i32, Vec<u8>) {
+    pub fn run(&mut self, program: &str, frame: &[u8]) -> (i32, Vec<u8>) {
         let (verdict, frame, _) = self.object.test_run(program, frame, 1).unwrap();
         (verdict, frame)
     }
 
     #[track_caller]
-    fn gets(&mut self, from_gateway: Tcp, for_stack: Tcp) {
+    pub fn gets(&mut self, from_gateway: Tcp, for_stack: Tcp) {
         let (verdict, frame) = self.run("replica_in", &self.inward.tcp(&from_gateway));
         assert_eq!(verdict, NEXT);
         assert_same(&frame, &self.inward.tcp(&for_stack));
     }
 
-    fn sends(&mut self, from_stack: Tcp) -> (i32, Vec<u8>) {
+    pub fn sends(&mut self, from_stack: Tcp) -> (i32, Vec<u8>) {
         self.run("replica_out", &self.outward.tcp(&from_stack))
     }
 
-    fn at(&self, offset: u32) -> u32 {
+    pub fn at(&self, offset: u32) -> u32 {
         self.first.wrapping_add(offset)
     }
 }
 
-const FAMILIES: [(&str, &str); 2] =
+pub const FAMILIES: [(&str, &str); 2] =
     [("10.1.0.100:40000", "10.9.0.1:80"), ("[fd00:1::100]:40000", "[fd00:9::1]:80")];
 
 #[test]
