@@ -57,5 +57,7 @@ fn run(bench: &mut Bench) -> Result<()> {
             .add(Row::new(format!("Without it, {clients}"), "/s", without).beside("one plain server", plain));
     }
     ensure!(shim("r0")?["members"].as_array().map(Vec::len) == Some(3), "a replica has left the group");
+    let differed = lab.status(GATEWAYS[0])?["gateway"]["counters"]["events"]["evicted_differed"].take();
+    ensure!(differed == 0, "replicas left connections {differed} times because their output differed");
     Ok(())
 }

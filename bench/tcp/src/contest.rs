@@ -18,7 +18,10 @@ pub enum Path {
     Proxied,
     /// HAProxy, moving bytes between its sockets with no copy.
     Spliced,
+    /// Holdline as it comes, which compares the replicas' output.
     Replicated(u8),
+    /// The same with `compare = "none"`.
+    Uncompared(u8),
 }
 
 impl fmt::Display for Path {
@@ -29,6 +32,7 @@ impl fmt::Display for Path {
             Self::Spliced => write!(formatter, "HAProxy with splice"),
             Self::Replicated(1) => write!(formatter, "1 replica"),
             Self::Replicated(count) => write!(formatter, "{count} replicas"),
+            Self::Uncompared(count) => write!(formatter, "{}, not compared", Self::Replicated(*count)),
         }
     }
 }
@@ -41,16 +45,19 @@ pub type Measured = (f64, f64);
 
 pub struct Contest {
     plain: Lab,
-    replicated: Vec<(u8, Lab)>,
+    replicated: Vec<(Path, Lab)>,
 }
 
 /// A lab with Holdline in front of these ports.
 pub fn replicated(bench: &mut Bench, replicas: u8, ports: &[u16], servers: Servers) -> Result<Lab> {
+    deploy(bench, Tcp { replicas, ..Tcp::default() }, ports, servers)
+}
+
+fn deploy(bench: &mut Bench, tcp: Tcp, ports: &[u16], servers: Servers) -> Result<Lab> {
     bench.step("building a lab")?;
     // A quick run may share the machine with anything.
     let gateway_config = bench.size(Vec::new(), vec!["evict_ms = 1000".to_owned()]);
-    let (lab, tcp) =
-        (bench.lab()?, Tcp { replicas, hook: bench.options.hook, gateway_config, ..Tcp::default() });
+    let (lab, tcp) = (bench.lab()?, Tcp { hook: bench.options.hook, gateway_config, ..tcp });
     tcp.wire(&lab)?;
     tcp.replica_names().iter().try_for_each(|host| servers(&lab, host))?;
     let names: Vec<_> = ports.iter().map(|port| format!("port{port}")).collect();
@@ -66,7 +73,7 @@ fn address(lab: &Lab, path: Path) -> Result<Ipv4Addr> {
         Path::Routed => lab.network(BACK)?.v4(10),
         Path::Proxied => lab.network(FRONT)?.v4(1),
         Path::Spliced => lab.network(FRONT)?.v4(FLOATING),
-        Path::Replicated(_) => VIP,
+        Path::Replicated(_) | Path::Uncompared(_) => VIP,
     })
 }
 
@@ -109,19 +116,37 @@ fn octets(lab: &Lab) -> Result<Vec<f64>> {
     lab.hosts().iter().filter(|host| host.role == "replica").map(|host| of_host(&host.name)).collect()
 }
 
+/// One of the first gateway's event counters.
+pub fn events(lab: &Lab, name: &str) -> Result<u64> {
+    let count = lab.status(GATEWAYS[0])?["gateway"]["counters"]["events"][name].as_u64();
+    count.with_context(|| format!("the gateway does not count {name}"))
+}
+
+/// For loads whose replies are equal. A replica that has left a connection would flatter the figure.
+pub fn ensure_none_differed(lab: &Lab) -> Result<()> {
+    let count = events(lab, "evicted_differed")?;
+    ensure!(count == 0, "replicas left connections {count} times because their output differed");
+    Ok(())
+}
+
 impl Contest {
-    /// Builds the baselines' lab, and one for each number of replicas.
-    pub fn new(bench: &mut Bench, counts: &[u8], ports: &[u16], servers: Servers) -> Result<Self> {
+    /// Builds the baselines' lab, and one for each of `paths` that goes through Holdline.
+    pub fn new(bench: &mut Bench, paths: &[Path], ports: &[u16], servers: Servers) -> Result<Self> {
         let plain = bench.lab()?;
         Tcp { replicas: 1, ..Tcp::default() }.wire(&plain)?;
         servers(&plain, "r0")?;
         start_haproxy(&plain, ports)?;
         bench.note_link("Offloads of the baselines", &plain, GATEWAYS[0], BACK)?;
         let mut contest = Self { plain, replicated: Vec::new() };
-        for &count in counts {
-            let lab = replicated(bench, count, ports, servers)?;
+        for &path in paths {
+            let (replicas, service_config) = match path {
+                Path::Replicated(replicas) => (replicas, Vec::new()),
+                Path::Uncompared(replicas) => (replicas, vec!["compare = \"none\"".to_owned()]),
+                Path::Routed | Path::Proxied | Path::Spliced => continue,
+            };
+            let lab = deploy(bench, Tcp { replicas, service_config, ..Tcp::default() }, ports, servers)?;
             on_every_host(&lab, Lab::freeze)?;
-            contest.replicated.push((count, lab));
+            contest.replicated.push((path, lab));
         }
         Ok(contest)
     }
@@ -132,8 +157,10 @@ impl Contest {
 
     /// Gives `work` the path's lab, and the address to connect to.
     pub fn visit<T>(&self, path: Path, work: impl FnOnce(&Lab, Ipv4Addr) -> Result<T>) -> Result<T> {
-        let Path::Replicated(wanted) = path else { return work(&self.plain, address(&self.plain, path)?) };
-        let (_, lab) = self.replicated.iter().find(|(count, _)| *count == wanted).context("no such lab")?;
+        if matches!(path, Path::Routed | Path::Proxied | Path::Spliced) {
+            return work(&self.plain, address(&self.plain, path)?);
+        }
+        let (_, lab) = self.replicated.iter().find(|(each, _)| *each == path).context("no such lab")?;
         on_every_host(lab, Lab::thaw)?;
         lab.settle()?;
         let result = work(lab, VIP)?;

@@ -9,7 +9,7 @@ use holdline_lab::tcp::{CLIENT, FRONT, GATEWAYS, VIP};
 use holdline_lab::{Lab, pause};
 
 use crate::client::{self, Watch};
-use crate::contest::{Contest, Path};
+use crate::contest::{Contest, Path, ensure_none_differed};
 use crate::peer::{ECHO, Peer, SOURCE};
 
 const GOAL: Goal = Goal::AtMost(50.0);
@@ -24,7 +24,7 @@ const TIMELINE_S: f64 = 3.0;
 type Fault = fn(&Lab, &str) -> holdline_lab::Result<()>;
 
 fn contest(bench: &mut Bench) -> Result<Contest> {
-    let contest = Contest::new(bench, &[3], &[ECHO, SOURCE], Peer::start)?;
+    let contest = Contest::new(bench, &[Path::Replicated(3)], &[ECHO, SOURCE], Peer::start)?;
     contest.labs().try_for_each(|lab| lab.shape(CLIENT, FRONT, "1gbit"))?;
     Ok(contest)
 }
@@ -100,6 +100,7 @@ pub fn crashes(bench: &mut Bench) -> Result<()> {
             );
         }
     }
+    contest.visit(Path::Replicated(3), |lab, _| ensure_none_differed(lab))?;
     bench.step("throughput over time")?;
     let mut timeline = Timeline::default();
     for (name, path, faults) in [

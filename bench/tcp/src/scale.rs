@@ -11,7 +11,7 @@ use holdline_lab::pause;
 use holdline_lab::tcp::{CLIENT, GATEWAYS, VIP};
 
 use crate::client::Watch;
-use crate::contest::replicated;
+use crate::contest::{ensure_none_differed, replicated};
 use crate::failover::AFTERMATH;
 use crate::peer::{ECHO, HOLD, Peer, SOURCE, raise_file_limit};
 
@@ -50,6 +50,7 @@ fn measure(bench: &mut Bench, count: u32) -> Result<([Sample; 3], f64)> {
         held.iter().all(|stream| matches!(stream.take_error(), Ok(None))),
         "an idle connection was reset"
     );
+    ensure_none_differed(&lab)?;
     Ok(([opening.into(), listing, stall], peak_memory_mib(&lab, GATEWAYS[0])?))
 }
 

@@ -10,10 +10,11 @@ use holdline_lab::{Lab, PATIENCE, Ready, Service, pause, wait_up_to};
 use serde_json::Value;
 
 use crate::client;
-use crate::contest::Path::{Proxied, Replicated, Routed, Spliced};
-use crate::contest::{Contest, Measured};
+use crate::contest::Path::{Proxied, Replicated, Routed, Spliced, Uncompared};
+use crate::contest::{Contest, Measured, Path, ensure_none_differed, events};
 use crate::peer::{ECHO, Peer};
 
+const NOT_COMPARED: &str = "compare = \"none\"";
 const SOCKPERF_PORT: u16 = 11111;
 /// The IP and TCP headers of a request and its reply.
 const ROUND_TRIP_BYTES: f64 = 80.0;
@@ -39,39 +40,44 @@ fn iperf3(lab: &Lab, address: Ipv4Addr, is_download: bool, seconds: u32) -> Resu
     Ok((received("bits_per_second")? / 1e9, received("bytes")?))
 }
 
-fn iperf3_contest(bench: &mut Bench, counts: &[u8]) -> Result<Contest> {
-    Contest::new(bench, counts, &[IPERF3_PORT], |lab, host| Ok(start_iperf3(lab, host).map(drop)?))
+fn iperf3_contest(bench: &mut Bench, paths: &[Path]) -> Result<Contest> {
+    Contest::new(bench, paths, &[IPERF3_PORT], |lab, host| Ok(start_iperf3(lab, host).map(drop)?))
 }
 
 pub fn throughput(bench: &mut Bench) -> Result<()> {
-    let contest = iperf3_contest(bench, &[1, 3])?;
+    let paths = [Replicated(1), Routed, Replicated(3), Uncompared(3), Proxied, Spliced];
+    let contest = iperf3_contest(bench, &paths)?;
     for (direction, is_download) in [("Download", true), ("Upload", false)] {
-        let paths = [Replicated(1), Routed, Replicated(3), Proxied, Spliced];
-        let [one, routed, three, proxied, spliced] = bench.take_turns(direction, 7, paths, |&mut path| {
-            contest.measure(path, |lab, address| iperf3(lab, address, is_download, 1))
-        })?;
+        let [one, routed, three, uncompared, proxied, spliced] =
+            bench.take_turns(direction, 7, paths, |&mut path| {
+                contest.measure(path, |lab, address| iperf3(lab, address, is_download, 1))
+            })?;
         let row = |path, rates| Row::new(format!("{direction}, {path}"), "Gbit/s", rates);
         bench.add(row(paths[0], &one).beside(Routed.to_string(), routed).goal(Goal::TimesAtLeast(0.95)));
         for (path, rates) in [(Proxied, proxied), (Spliced, spliced)] {
             bench.add(row(paths[2], &three).beside(path.to_string(), rates).goal(Goal::TimesAtLeast(2.0)));
         }
+        bench.add(row(paths[2], &three).beside(NOT_COMPARED, uncompared));
     }
     Ok(())
 }
 
 pub fn link(bench: &mut Bench) -> Result<()> {
-    let contest = iperf3_contest(bench, &[2, 3, 5])?;
+    let paths = [Replicated(2), Replicated(3), Replicated(5), Uncompared(3), Routed];
+    let contest = iperf3_contest(bench, &paths)?;
     contest.labs().try_for_each(|lab| lab.shape(GATEWAYS[0], BACK, "1gbit"))?;
-    let paths = [Replicated(2), Replicated(3), Replicated(5), Routed];
-    let [rates @ .., plain] = bench.take_turns("download", 5, paths, |&mut path| {
+    let [rates @ .., uncompared, plain] = bench.take_turns("download", 5, paths, |&mut path| {
         contest
             .measure(path, |lab, address| iperf3(lab, address, true, bench.size(2, 1)))
             .map(|rate| 1e3 * rate)
     })?;
-    for ((path, rates), paper) in paths.into_iter().zip(rates).zip(["0.498×", "0.326×", ""]) {
+    for ((path, rates), paper) in paths.into_iter().zip(&rates).zip(["0.498×", "0.326×", ""]) {
         let row = Row::new(format!("Download, {path}"), "Mbit/s", rates).beside("one plain server", &plain);
         bench.add(row.goal(Goal::TimesAtLeast(0.95)).paper(paper));
     }
+    bench.add(
+        Row::new(format!("Download, {}", paths[1]), "Mbit/s", &rates[1]).beside(NOT_COMPARED, uncompared),
+    );
     Ok(())
 }
 
@@ -102,7 +108,8 @@ fn sockperf(lab: &Lab, address: Ipv4Addr) -> Result<Measured> {
 }
 
 pub fn latency(bench: &mut Bench) -> Result<()> {
-    let contest = Contest::new(bench, &[1, 3], &[ECHO, SOCKPERF_PORT], |lab, host| {
+    let paths = [Replicated(1), Routed, Replicated(3), Uncompared(3), Proxied];
+    let contest = Contest::new(bench, &paths, &[ECHO, SOCKPERF_PORT], |lab, host| {
         let command = format!("sockperf server --tcp -p {SOCKPERF_PORT}");
         lab.add_service(host, Service::new("sockperf", command.split(' '), Ready::Listening(SOCKPERF_PORT)))?;
         Peer::start(lab, host)
@@ -110,16 +117,16 @@ pub fn latency(bench: &mut Bench) -> Result<()> {
     for (name, rounds, tool) in
         [("1 byte", 11, one_byte as fn(&_, _) -> _), ("sockperf, 14 bytes", 3, sockperf)]
     {
-        let paths = [Replicated(1), Routed, Replicated(3), Proxied];
-        let [one, routed, three, proxied] =
+        let [one, routed, three, uncompared, proxied] =
             bench.take_turns(name, rounds, paths, |&mut path| contest.measure(path, tool))?;
         let row = |path, times| Row::new(format!("{name}, {path}"), "µs", times);
         bench.add(
-            row(paths[0], one).beside(Routed.to_string(), routed).goal(Goal::TimesAtMost(1.1)).paper("2×"),
+            row(paths[0], &one).beside(Routed.to_string(), routed).goal(Goal::TimesAtMost(1.1)).paper("2×"),
         );
-        bench.add(row(paths[2], three).beside(Proxied.to_string(), proxied).goal(Goal::TimesAtMost(0.7)));
+        bench.add(row(paths[2], &three).beside(Proxied.to_string(), proxied).goal(Goal::TimesAtMost(0.7)));
+        bench.add(row(paths[2], &three).beside(NOT_COMPARED, uncompared));
     }
-    Ok(())
+    contest.visit(Replicated(3), |lab, _| ensure_none_differed(lab))
 }
 
 /// Connections a second, each with one request.
@@ -133,16 +140,20 @@ fn wrk(lab: &Lab, address: Ipv4Addr) -> Result<Measured> {
 }
 
 pub fn connections(bench: &mut Bench) -> Result<()> {
-    let contest = Contest::new(bench, &[1, 3], &[WEB_PORT], |lab, host| {
+    let paths = [Replicated(1), Proxied, Replicated(3), Routed];
+    let contest = Contest::new(bench, &paths, &[WEB_PORT], |lab, host| {
         lab.write("www/index.html", "<p>Hello\n")?;
         Ok(start_nginx(lab, host).map(drop)?)
     })?;
-    let paths = [Replicated(1), Proxied, Replicated(3), Routed];
     let [one, proxied, three, routed] =
         bench.take_turns("wrk", 7, paths, |&mut path| contest.measure(path, wrk))?;
     let row = |path, rates| Row::new(format!("Connections, {path}"), "/s", rates);
     bench.add(row(paths[0], &one).beside(Proxied.to_string(), &proxied).goal(Goal::TimesAtLeast(1.5)));
     bench.add(row(paths[0], &one).beside(Routed.to_string(), routed));
     bench.add(row(paths[2], &three).beside(Proxied.to_string(), proxied));
+    // nginx's `Date` header differs where replicas answer in different seconds. Each has done its work by then.
+    let (differed, opened) = contest
+        .visit(Replicated(3), |lab, _| Ok((events(lab, "evicted_differed")?, events(lab, "opened")?)))?;
+    bench.note("Followers that differed", format!("{differed} in {opened} connections"));
     Ok(())
 }
