@@ -127,6 +127,9 @@ impl Flow {
         if !self.comparison.is_on {
             return self.members;
         }
+        if self.comparison.is_unwitnessed {
+            return self.members & self.comparison.undigested;
+        }
         let mut behind = 0;
         for slot in 0..MAX_MEMBERS as u8 {
             // Whether the gap is not zero, with no branch for the verifier to follow.

@@ -107,6 +107,28 @@ pub(super) struct Consensus {
     pub laggard: u8,
 }
 
+/// A reason for each slot, a byte each. Evictions have many call sites, and this spares the verifier a loop at each.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(transparent)]
+pub(super) struct Causes(u64);
+
+impl Causes {
+    #[inline(always)]
+    pub fn put(&mut self, slots: Set, cause: Reason) {
+        let mut ones = u64::from(slots.0);
+        ones = (ones | ones << 28) & 0x0000_000f_0000_000f;
+        ones = (ones | ones << 14) & 0x0003_0003_0003_0003;
+        ones = (ones | ones << 7) & 0x0101_0101_0101_0101;
+        self.0 = self.0 & !(ones * 0xff) | (ones * cause as u64);
+    }
+
+    #[inline(always)]
+    pub fn of(self, slot: u8) -> Reason {
+        let number = (self.0 >> ((slot & 7) * 8)) as u8;
+        Reason::ALL.get(usize::from(number)).copied().unwrap_or_default()
+    }
+}
+
 /// What to make of a packet. One packet becomes at most one segment, though that may be copied.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
@@ -114,6 +136,8 @@ pub(super) struct Decision {
     pub segment: Segment,
     /// For each slot in `evicted`, how much of its output was known to be right.
     pub equal_bytes: [u64; MAX_MEMBERS],
+    /// Why each slot in `evicted` was.
+    pub causes: Causes,
     /// The neighbour through which to reach the client.
     pub hop: Mac,
     pub seating: Seating,
@@ -127,8 +151,6 @@ pub(super) struct Decision {
     pub has_news: bool,
     /// The notice asks whether its receivers are reading.
     pub is_inquiry: bool,
-    /// Why each slot in `evicted` was.
-    pub causes: [Reason; MAX_MEMBERS],
     pub route: Route,
     pub body: Body,
     pub reason: Reason,
@@ -211,5 +233,18 @@ impl Decision {
             Tag::view(Set::NONE, term),
             Reason::Notice,
         );
+    }
+}
+
+#[test]
+fn every_set_of_slots_takes_its_own_cause() {
+    for slots in (0..=u8::MAX).map(Set) {
+        let mut causes = Causes::default();
+        causes.put(Set(u8::MAX), Reason::EvictedSilent);
+        causes.put(slots, Reason::EvictedShort);
+        for slot in 0..MAX_MEMBERS as u8 {
+            let expected = if slots.has(slot) { Reason::EvictedShort } else { Reason::EvictedSilent };
+            assert_eq!(causes.of(slot), expected);
+        }
     }
 }

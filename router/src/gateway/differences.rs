@@ -53,7 +53,7 @@ pub(super) fn record(host: &impl Host, work: &mut Work, slot: u8, peer: u32) {
         at_kernel_ms: host.kernel_ms(),
         equal_bytes: work.decision.equal_bytes[usize::from(slot & 7)],
         client: work.key.client,
-        cause: work.decision.causes[usize::from(slot & 7)],
+        cause: work.decision.causes.of(slot),
     };
     host.store_difference(key, record);
     key.client = work.key.client.host();

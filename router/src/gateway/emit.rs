@@ -73,6 +73,7 @@ pub(super) fn account(host: &impl Host, service: &Service, work: &mut Work) {
         for slot in 0..MAX_MEMBERS as u8 {
             account_eviction(host, service, work, slot);
         }
+        host.log_eviction(&work.eviction);
     }
 }
 
@@ -82,7 +83,7 @@ fn account_eviction(host: &impl Host, service: &Service, work: &mut Work, slot: 
         return;
     }
     let seat = usize::from(work.decision.evicted_seating.seat(slot) & 7);
-    let cause = work.decision.causes[usize::from(slot & 7)];
+    let cause = work.decision.causes.of(slot);
     work.eviction = Eviction { flow: work.key, replica: work.event.health.macs[seat], cause };
     host.count(cause);
     host.evicted(&work.eviction);

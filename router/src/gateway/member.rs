@@ -333,7 +333,9 @@ impl Flow {
         } else {
             out.progress.resent && segment.seq.before(self.client.ack)
         };
-        if missed_ack || self.is_out_of_date(event) {
+        // A late packet from before a promotion in the same term closes the new lead's window again.
+        let is_shut_out = open.has(segment.tag.slot()) && !segment.tag.is_open();
+        if missed_ack || is_shut_out || self.is_out_of_date(event) {
             needy.put(segment.tag.slot(), true);
         }
         needy

@@ -38,17 +38,17 @@ impl Flow {
         self.holding &= self.idling;
         (out.evicted, out.evicted_seating) = (out.evicted | slots, self.seating);
         out.culprits |= differences::culprits(slots, cause);
-        for slot in 0..MAX_MEMBERS as u8 {
-            self.note_departure(slots, slot, cause, out);
-        }
+        out.causes.put(slots, cause);
     }
 
+    /// Keeps why the members that this packet has evicted left, and how far they had been equal.
     #[inline(never)]
-    fn note_departure(&mut self, evicted: Set, slot: u8, cause: Reason, out: &mut Decision) {
-        if evicted.has(slot) {
-            self.member_mut(slot).left_for = cause;
-            out.causes[usize::from(slot & 7)] = cause;
-            out.equal_bytes[usize::from(slot & 7)] = self.equal_bytes(slot);
+    pub(super) fn note_departures(&mut self, out: &mut Decision) {
+        for slot in 0..MAX_MEMBERS as u8 {
+            if out.evicted.has(slot) {
+                self.member_mut(slot).left_for = out.causes.of(slot);
+                out.equal_bytes[usize::from(slot & 7)] = self.equal_bytes(slot);
+            }
         }
     }
 

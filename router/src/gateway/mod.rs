@@ -54,8 +54,12 @@ pub trait Host: Store<Flow> {
     fn kernel_ms(&self) -> u64;
     /// Adds one to a counter.
     fn count(&self, reason: Reason);
-    /// Hears of an eviction, to log it.
+    /// Hears of each eviction.
     fn evicted(&self, eviction: &Eviction);
+    /// Hears again of the last that a packet has caused. The verifier walks this once, and `evicted` for each slot.
+    fn log_eviction(&self, eviction: &Eviction) {
+        let _ = eviction;
+    }
     /// When a replica's output last differed.
     fn difference(&self, key: &DifferenceKey) -> Option<&Difference> {
         let _ = key;
@@ -271,10 +275,15 @@ fn decide(host: &impl Host, work: &mut Work, from_client: bool) {
         spare,
         create,
         #[inline(always)]
-        |flow| match (from_client, is_icmp) {
-            (true, true) => flow.on_too_big(event, decision),
-            (true, false) => flow.on_client(event, decision),
-            (false, _) => flow.on_replica(event, decision),
+        |flow| {
+            match (from_client, is_icmp) {
+                (true, true) => flow.on_too_big(event, decision),
+                (true, false) => flow.on_client(event, decision),
+                (false, _) => flow.on_replica(event, decision),
+            }
+            if !decision.evicted.is_empty() {
+                flow.note_departures(decision);
+            }
         },
     );
     match visit {

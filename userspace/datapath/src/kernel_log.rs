@@ -1,6 +1,7 @@
 //! Passes the programs' log lines to the daemon's log.
 
 use aya_log::EbpfLogger;
+use holdline_router::Reason;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -15,10 +16,26 @@ impl log::Log for ToTracing {
     }
 
     fn log(&self, record: &log::Record<'_>) {
-        tracing::warn!("{}", record.args());
+        let line = record.args().to_string();
+        tracing::warn!("{}", in_words(&line).unwrap_or(line));
     }
 
     fn flush(&self) {}
+}
+
+/// Replaces the number that ends an eviction's line with what it means.
+fn in_words(line: &str) -> Option<String> {
+    let (eviction, number) = line.rsplit_once(": cause ")?;
+    let words = match Reason::ALL.get(number.parse::<usize>().ok()?)? {
+        Reason::EvictedSilent => "it is silent",
+        Reason::EvictedStalled => "no progress",
+        Reason::EvictedFin => "it alone closed",
+        Reason::EvictedDiffered => "its output differs from the lead's",
+        Reason::EvictedShort => "it wrote less than the lead",
+        Reason::EvictedHandshake => "no SYN-ACK",
+        other => other.name(),
+    };
+    Some(format!("{eviction}: {words}"))
 }
 
 impl Object {

@@ -116,8 +116,16 @@ impl Host for Kernel {
         let _ = DIFFERENCES.insert(key, difference, 0);
     }
 
+    #[inline(always)]
+    fn evicted(&self, _: &Eviction) {}
+
     #[inline(never)]
-    fn evicted(&self, eviction: &Eviction) {
+    fn log_eviction(&self, eviction: &Eviction) {
+        // A reset from each member in turn is how an ordinary abort looks, and the others were asked for.
+        if matches!(eviction.cause, Reason::EvictedReset | Reason::EvictedRemoved | Reason::EvictedElsewhere)
+        {
+            return;
+        }
         let Some(logged_at) = LOGGED_AT.get_ptr_mut(0) else { return };
         // SAFETY: the slot is this CPU's, and network programs run with preemption off.
         let logged_at = unsafe { &mut *logged_at };
@@ -128,34 +136,11 @@ impl Host for Kernel {
         *logged_at = now_ms;
         let (replica, service, client) =
             (eviction.replica.octets(), eviction.flow.service.port, eviction.flow.client.port);
-        macro_rules! because {
-            ($text:literal) => {
-                warn!(&(), $text, replica, client, service)
-            };
-        }
-        match eviction.cause {
-            Reason::EvictedSilent => {
-                because!("evicted {:mac} (client port {}, service port {}): it is silent")
-            }
-            Reason::EvictedStalled => {
-                because!("evicted {:mac} (client port {}, service port {}): no progress")
-            }
-            Reason::EvictedFin => {
-                because!("evicted {:mac} (client port {}, service port {}): it alone closed")
-            }
-            Reason::EvictedDiffered => {
-                because!(
-                    "evicted {:mac} (client port {}, service port {}): its output differs from the lead's"
-                )
-            }
-            Reason::EvictedShort => {
-                because!("evicted {:mac} (client port {}, service port {}): it wrote less than the lead")
-            }
-            Reason::EvictedHandshake => {
-                because!("evicted {:mac} (client port {}, service port {}): no SYN-ACK")
-            }
-            // A reset from each member in turn is how an ordinary abort looks, and the rest were asked for.
-            _ => {}
-        }
+        // The daemon puts the cause into words. A line for each would cost the verifier a quarter of its work.
+        let cause = eviction.cause as u8;
+        warn!(
+            &(),
+            "evicted {:mac} (client port {}, service port {}): cause {}", replica, client, service, cause
+        );
     }
 }

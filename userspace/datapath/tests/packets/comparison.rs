@@ -159,7 +159,10 @@ fn pass_three_gibibytes(gateway: &mut Gateway, members: u8, lead_tag: u16) -> u3
         if members == 3 {
             let facts = PROVEN | SACK_AGREED;
             let report = Tcp::new(PSH, end, C, 100).tag(tag(3, 1, false));
-            gateway.replica_sends(1, &report.note(REPORT, facts, [0, S - 1, end - (1 << 29), 0], (500, 7)));
+            gateway.replica_sends(
+                1,
+                &report.note(REPORT, facts, [0, S - 1, end.wrapping_sub(1 << 29), 0], (500, 7)),
+            );
         }
         gateway
             .expect_reason(Reason::ToReplicas, |gateway| gateway.client_sends(&Tcp::new(ACK, C, end, 500)));

@@ -49,7 +49,7 @@ fn malformed_packets_are_dropped_for_a_named_reason() {
             (Reason::BadOption, with(tcp_at + 23, 11)),
             (Reason::BadFlags, with(tcp_at + 13, 0)),
             (Reason::BadFlags, with(tcp_at + 13, SYN | FIN)),
-            (Reason::BadFlags, with(tcp_at + 13, SYN | ACK)),
+            (Reason::BadFlags, gateway.client_path().tcp(&Tcp::new(SYN | ACK, C, S, 1))),
             (Reason::Fragment, fragment(0)),
             (Reason::Fragment, fragment(8)),
         ];
