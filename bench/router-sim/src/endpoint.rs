@@ -123,8 +123,16 @@ impl Endpoint {
             .map_err(|error| error.to_string())
     }
 
-    pub fn deliver(&mut self, packet: Vec<u8>, segment: &Segment) {
+    pub fn deliver(&mut self, mut packet: Vec<u8>, segment: &Segment) {
         self.resender.received(segment);
+        let room = (self.socket().recv_capacity() - self.socket().recv_queue()) as i32;
+        let overflows = |ack| (segment.end().wrapping_sub(ack).cast_signed() - 1) > room;
+        if segment.tcp.fin && self.resender.last_ack().is_some_and(overflows) {
+            // smoltcp takes the FIN of a segment whose last bytes it has cut off.
+            let mut segment = segment.clone();
+            segment.tcp.fin = false;
+            packet = segment.into_packet();
+        }
         self.queues.incoming.push_back(packet);
     }
 

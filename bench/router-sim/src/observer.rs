@@ -177,7 +177,9 @@ impl Observer {
         }
         self.recent_timestamps.push_back((now, timestamp));
         let earlier = [self.timestamps_by_gateway[gateway].replace(timestamp), self.settled_timestamp];
-        match earlier.into_iter().flatten().find(|&earlier| after(earlier, timestamp)) {
+        // A stale record may answer a client that has closed and has no socket left.
+        let is_back = |&earlier: &u32| after(earlier, timestamp) && !self.is_reset_after_close;
+        match earlier.into_iter().flatten().find(is_back) {
             Some(earlier) => Err(format!("the timestamp went back from {earlier} to {timestamp}")),
             None => Ok(()),
         }

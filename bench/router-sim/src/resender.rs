@@ -28,9 +28,12 @@ impl Resender {
             return;
         }
         if segment.end() != segment.tcp.sequence_number {
+            // smoltcp may send one new byte each second for ever, which would not put Linux's timer off.
+            if segment.payload.len() != 1 || self.due().is_none() {
+                self.due = now + TIMEOUT;
+            }
             self.sent = self.sent.max(segment.end().wrapping_sub(self.first_byte));
             self.fin_at = self.fin_at.or(segment.tcp.fin.then(|| self.sent - 1));
-            self.due = now + TIMEOUT;
         }
         self.last = Some(segment);
     }
@@ -43,6 +46,11 @@ impl Resender {
         if segment.tcp.ack && !is_old && acknowledged <= self.sent {
             self.acknowledged = self.acknowledged.max(acknowledged);
         }
+    }
+
+    /// The last acknowledgment that the stack has sent.
+    pub fn last_ack(&self) -> Option<u32> {
+        self.last.as_ref().map(|last| last.tcp.acknowledgment_number)
     }
 
     pub fn due(&self) -> Option<u64> {

@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
-use holdline_router::Reason;
 use holdline_router::gateway::{Eviction, Phase};
+use holdline_router::{Instant, Reason};
 use smoltcp::socket::tcp::State;
 
 use super::{DEADLINE, World};
@@ -83,7 +83,9 @@ impl World {
         let hangs = |&member: &usize| self.replicas[member].fault == Some(Fault::ServerHangs);
         let is_hung = !members.is_empty() && members.iter().all(hangs);
         // Nobody is left who knows of the connection, and the client has nothing to say.
-        let record = self.gateways[self.active].machine.record();
+        let machine = &self.gateways[self.active].machine;
+        let now = Instant::from_ms(machine.role.clock.now_ms());
+        let record = machine.record().filter(|flow| !flow.is_expired(now));
         let is_forgotten = self.agenda.now > DEADLINE / 2
             && self.client.socket().send_queue() == 0
             && record.is_none_or(|flow| flow.phase() != Phase::Established);
