@@ -19,7 +19,24 @@ pub struct Segment {
     pub payload: Vec<u8>,
 }
 
+/// What a control segment says of the comparison.
+pub struct Evidence {
+    claims: u8,
+    lead: u8,
+    /// Its high half.
+    digest: u32,
+    pub position: u32,
+    pub verified: u32,
+}
+
 impl Segment {
+    pub fn evidence(&self) -> Option<Evidence> {
+        let option @ [253, ..] = self.tcp.options.as_slice().last_chunk::<28>()? else { return None };
+        let [_, position, _, digest, _, verified, _] = option.as_chunks::<4>().0 else { return None };
+        let [position, digest, verified] = [*position, *digest, *verified].map(u32::from_be_bytes);
+        Some(Evidence { claims: option[3], lead: option[26], digest, position, verified })
+    }
+
     /// Reads an IP packet, and checks its lengths and checksums.
     pub fn read(packet: &[u8]) -> Result<Self, String> {
         let headers =
@@ -146,10 +163,9 @@ impl std::fmt::Display for Segment {
         )?;
         if self.is_control() {
             write!(formatter, " note {:02x?}", &self.payload[..8])?;
-            let Some(evidence @ [253, ..]) = tcp.options.as_slice().last_chunk::<28>() else { return Ok(()) };
-            let [_, position, _, digest, _, verified, _] = evidence.as_chunks::<4>().0 else { return Ok(()) };
-            let [position, digest, verified] = [*position, *digest, *verified].map(u32::from_be_bytes);
-            let (claims, lead) = (evidence[3], evidence[26]);
+            let Some(Evidence { claims, lead, digest, position, verified }) = self.evidence() else {
+                return Ok(());
+            };
             write!(
                 formatter,
                 " claims {claims:02x} lead {lead:02x} {digest:08x} at {position} verified {verified}"

@@ -158,7 +158,11 @@ impl Flow {
     #[inline(never)]
     pub(super) fn take_evidence(&mut self, event: &Event, out: &mut Decision) {
         let (segment, slot) = (&event.segment, event.segment.tag.slot());
-        if segment.note.kind == NoteKind::None || segment.note.says(Facts::PROVEN) {
+        // A member that is a byte short takes the ACK of that byte for its FIN's, closes, and drops its digest.
+        let has_ended_short = self.comparison.is_on
+            && segment.note.says(Facts::FINISHED)
+            && segment.seq.before(self.comparison.witness.position);
+        if (segment.note.kind == NoteKind::None || segment.note.says(Facts::PROVEN)) && !has_ended_short {
             self.comparison.undigested.put(slot, !segment.tag.is_digesting());
         }
         let evidence = &segment.evidence;

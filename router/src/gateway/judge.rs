@@ -157,6 +157,10 @@ impl Flow {
             let free_to_send = !end.after(self.client.edge());
             return if free_to_send { self.ending_before(self.client.ack + 1) & short } else { Set::NONE };
         }
+        if self.is_compared() && self.client.ack.before(end) {
+            // A FIN may be queued behind bytes that have to be sent again.
+            return Set::NONE;
+        }
         // All at one position. Servers that still listen have closed if they are the majority, or if the others
         // have stopped reading. Anything less is a crash.
         let listening = (closed - self.orphaned - self.discredited()).len();

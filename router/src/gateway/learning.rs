@@ -190,9 +190,8 @@ impl Flow {
         // A member that an earlier gateway evicted may also have sent bytes that no survivor has heard of.
         let is_whole = lost.is_empty() && self.members.len() >= event.health.listed.len();
         self.unseen_bytes = if is_whole { self.client.window_bytes() + 1 } else { HORIZON_BYTES };
-        if !lost.is_empty() {
-            self.told.timestamp = self.told.timestamp + TIMESTAMP_LEAP_MS;
-        }
+        // A replica catches up only to within a tick of what the client has been told.
+        self.told.timestamp = self.told.timestamp + if lost.is_empty() { 1 } else { TIMESTAMP_LEAP_MS };
         self.finished_at = event.now;
         self.evict(lost, Reason::EvictedSilent, out);
         self.adopt_comparison(event);

@@ -111,11 +111,14 @@ impl Flow {
     /// Resets a connection whose stream no member can be shown to continue.
     #[inline(never)]
     pub(super) fn give_up(&mut self, out: &mut Decision) {
-        out.reset_for = Some(if self.comparison.is_unwitnessed {
-            Reason::ResetUnwitnessed
-        } else {
-            Reason::ResetUnproven
-        });
+        // A lead that has closed resets whatever comes after, as a TLS client's last alert does. That is no failure.
+        let was_over = (self.finished - self.orphaned).meets(self.comparison.lead)
+            && !self.client.ack.before(self.comparison.witness.position);
+        if self.comparison.is_unwitnessed {
+            out.reset_for = Some(Reason::ResetUnwitnessed);
+        } else if !was_over {
+            out.reset_for = Some(Reason::ResetUnproven);
+        }
         self.abort(out);
     }
 

@@ -15,11 +15,14 @@ use crate::app::App;
 use crate::endpoint::Endpoint;
 use crate::machine::{Bytes, Replica};
 use crate::network::{self, Event};
-use crate::packet::{self, ETHERNET_BYTES, Segment};
+use crate::packet::{self, ETHERNET_BYTES, Evidence, Segment};
 use crate::plan::{Fault, MILLISECOND, Plan, SECOND};
 
 /// How often an idle connection is reported.
 pub const REFRESH: u64 = 55 * SECOND;
+
+/// A replica that cannot say how far it is equal reports a position at least this far back.
+const UNKNOWN_BYTES: u32 = 1 << 25;
 
 /// Where the protocol number is in a frame that holds IPv4, as heartbeats do.
 const PROTOCOL_AT: usize = ETHERNET_BYTES + 9;
@@ -28,8 +31,10 @@ pub struct ReplicaHost {
     pub endpoint: Endpoint,
     pub died_at: Option<u64>,
     pub fault: Option<Fault>,
-    /// It was evicted while the client's stream could be another than its own.
+    /// It was evicted while the client's stream could be another than its own, or could not be compared with it.
     pub has_differed: bool,
+    /// It led, missed the news of its successor, and has written beyond all of that one's checkpoints.
+    pub has_overshot: bool,
     machine: Replica,
     work: Work,
     cut_until: u64,
@@ -53,6 +58,7 @@ impl ReplicaHost {
             died_at: None,
             fault: None,
             has_differed: false,
+            has_overshot: false,
             machine,
             work: Work::default(),
             cut_until: 0,
@@ -247,6 +253,11 @@ impl World {
             Verdict::ToGateway => {
                 self.note(|| format!("r{index} to gw{}: {segment}", network::index_of(&frame.0)));
                 self.tally.packets += 1;
+                if let Some(Evidence { position, verified, .. }) = segment.evidence() {
+                    let is_ahead = segment.tcp.sequence_number.wrapping_sub(position).cast_signed() > 0;
+                    self.replicas[index].has_overshot =
+                        is_ahead && position.wrapping_sub(verified) >= UNKNOWN_BYTES;
+                }
                 self.send_from(index, frame.0);
             }
         }

@@ -48,7 +48,7 @@ impl World {
             }
         }
         let is_over = app.is_done() || self.observer.is_reset_after_close;
-        if !self.is_equal(replica) {
+        if !self.is_equal(replica) || self.replicas[replica].has_overshot {
             self.replicas[replica].has_differed = true;
         } else if !is_over && self.survivors().contains(&replica) {
             return Err(format!("the healthy r{replica} was evicted: {:?}", eviction.cause));

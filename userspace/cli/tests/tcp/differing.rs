@@ -71,12 +71,15 @@ fn longer_and_shorter_followers_leave_an_idle_connection() {
     web.deploy(ALL, "next", b"the next reply");
     web.deploy(&[0], "page", b"0123456789");
     let (page, next) = (web.reply_of(0, "/page"), web.reply_of(0, "/next"));
-    for (body, cause) in [("012345678956789", "evicted_differed"), ("01234", "evicted_short")] {
+    // One that is shorter is found to differ only if some checkpoint falls within its output.
+    let left = || web.rig.counter("events", "evicted_differed") + web.rig.counter("events", "evicted_short");
+    for body in ["012345678956789", "01234"] {
         web.deploy(&[1, 2], "page", body.as_bytes());
-        let (mut browser, before) = web.get("/page");
+        let before = left();
+        let (mut browser, _) = web.get("/page");
         browser.expect(&page);
         web.rig.wait_for_members(browser.port, &[0]);
-        web.rig.expect_events(&before, &[(cause, 2)]);
+        wait_for("both to be counted", || left() >= before + 2).unwrap();
         browser.ask("/next");
         browser.expect(&next);
 

@@ -81,7 +81,7 @@ impl Web {
         socket.connect_timeout(&to.into(), PATIENCE).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         let stream = TcpStream::from(socket);
-        Browser { port: stream.local_addr().unwrap().port(), stream, received: Vec::new() }
+        Browser { port: stream.local_addr().unwrap().port(), stream, received: Vec::new(), error: None }
     }
 
     pub fn connect(&self) -> Browser {
@@ -132,6 +132,8 @@ pub struct Browser {
     pub port: u16,
     stream: TcpStream,
     received: Vec<u8>,
+    /// The kernel reports a reset only once.
+    error: Option<ErrorKind>,
 }
 
 impl Browser {
@@ -142,7 +144,10 @@ impl Browser {
 
     fn read_some(&mut self) -> io::Result<()> {
         let mut buffer = [0; 1 << 16];
-        let length = self.stream.read(&mut buffer)?;
+        if let Some(kind) = self.error {
+            return Err(kind.into());
+        }
+        let length = self.stream.read(&mut buffer).inspect_err(|error| self.error = Some(error.kind()))?;
         self.received.extend(&buffer[..length]);
         if length == 0 { Err(ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
     }
@@ -158,8 +163,7 @@ impl Browser {
         let limit = self.received.len() + (2 << 20);
         thread::scope(|scope| {
             let fault = scope.spawn(fault);
-            while !fault.is_finished() && self.received.len() < limit {
-                self.read_some().unwrap();
+            while !fault.is_finished() && self.received.len() < limit && self.read_some().is_ok() {
                 thread::sleep(Duration::from_millis(1));
             }
         });
