@@ -47,8 +47,12 @@ pub const WINDOW_SHIFT: u8 = 8;
 /// How far behind the newest acknowledgment a genuine segment can lie: two full windows.
 pub(crate) const HORIZON_BYTES: u32 = 2 << (16 + WINDOW_SHIFT);
 
-/// A client does not send into a window this small, if it can help it.
-pub(crate) const CLOSED_WINDOW_BYTES: u32 = 1024;
+/// Whether a window is as good as closed: a client waits for its probe timer rather than send part of a segment.
+#[inline(always)]
+pub(crate) fn is_window_closed(ack: Seq, edge: Seq, mss: u16) -> bool {
+    // The client is told a window that is rounded down to the common scale.
+    edge.beyond(ack) < u32::from(mss) + (1 << WINDOW_SHIFT)
+}
 
 /// The low bits of a term count takeovers and changes of lead, and the rest count joins.
 const TAKEOVER_BITS: u32 = 20;

@@ -4,7 +4,7 @@ use super::Event;
 use super::comparison::Comparison;
 use crate::table::{Entry, Owned, Shelf};
 use crate::wire::{Flags, Mac, NO_SCALE, Sack, Segment};
-use crate::{CLOSED_WINDOW_BYTES, Instant, MAX_MEMBERS, Reason, Seq, Set, WINDOW_SHIFT};
+use crate::{Instant, MAX_MEMBERS, Reason, Seq, Set, WINDOW_SHIFT, is_window_closed};
 
 /// A connection that has had no packet for this long is forgotten. Replicas report idle ones well before.
 pub const IDLE_EXPIRY_MS: u32 = 180_000;
@@ -98,8 +98,8 @@ impl Member {
     }
 
     /// Whether its window is as good as closed.
-    pub fn is_full(&self) -> bool {
-        self.edge.beyond(self.ack) < CLOSED_WINDOW_BYTES
+    pub fn is_full(&self, mss: u16) -> bool {
+        is_window_closed(self.ack, self.edge, mss)
     }
 }
 

@@ -5,7 +5,7 @@
 
 use super::decision::{Decision, Elapsed, Event, Progress};
 use super::flow::{Flow, Member};
-use crate::{CLOSED_WINDOW_BYTES, HORIZON_BYTES, MAX_MEMBERS, Reason, Seq, Set};
+use crate::{HORIZON_BYTES, MAX_MEMBERS, Reason, Seq, Set, is_window_closed};
 
 /// A member this far behind is evicted at once, well before sequence numbers become ambiguous.
 const HOPELESS_LAG_BYTES: u32 = 1 << 30;
@@ -114,9 +114,9 @@ impl Flow {
         let member = self.member(slot);
         // A larger buffer has yet to fill. Timing it only then would make the client wait for each hung server in turn.
         let is_blocked =
-            self.told.edge.beyond(self.told.ack) < CLOSED_WINDOW_BYTES && self.backlogged.has(slot);
+            is_window_closed(self.told.ack, self.told.edge, self.agreed.mss) && self.backlogged.has(slot);
         // Buffers differ in size, so a closed window is a fault only while another server is out of input.
-        let is_not_reading = (member.is_full() || is_blocked)
+        let is_not_reading = (member.is_full(self.agreed.mss) || is_blocked)
             && self.starving.meets(self.members - Set::only(slot))
             && !self.starving.has(slot)
             && !self.client.finished;

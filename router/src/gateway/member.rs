@@ -347,7 +347,7 @@ impl Flow {
         let slot = event.segment.tag.slot();
         if event.segment.note.says(Facts::FINISHED) {
             self.members - self.finished
-        } else if is_rested && self.member(slot).is_full() {
+        } else if is_rested && self.member(slot).is_full(self.agreed.mss) {
             self.members - Set::only(slot)
         } else if is_rested && self.comparison.tainted.has(slot) {
             Set::only(self.lead)

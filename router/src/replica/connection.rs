@@ -2,7 +2,7 @@
 
 use crate::table::{Entry, Owned, Shelf};
 use crate::wire::{NO_SCALE, Tag};
-use crate::{CLOSED_WINDOW_BYTES, Instant, Seq, WINDOW_SHIFT};
+use crate::{Instant, Seq, WINDOW_SHIFT, is_window_closed};
 
 /// Where a connection is in its life on this replica.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -139,7 +139,7 @@ impl Connection {
     pub fn is_waiting(&self) -> bool {
         let owes_output = self.stack.end().before(self.client.ack);
         let is_fin_held = self.stack.finished && !self.client.ack.after(self.stack.sent);
-        let is_full = self.stack.edge.beyond(self.stack.ack) < CLOSED_WINDOW_BYTES;
+        let is_full = is_window_closed(self.stack.ack, self.stack.edge, self.client.mss);
         self.phase == Phase::Open && (owes_output || is_fin_held || is_full || self.closing)
     }
 

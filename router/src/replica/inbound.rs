@@ -97,7 +97,13 @@ impl Connection {
         (self.closing, self.horizon) = (note.says(Facts::CLOSING), note.position);
         self.client.next.advance(notice.seq);
         self.take_position(event, out);
-        self.closing |= notice.evidence.says(Claims::VACANCY);
+        if notice.evidence.says(Claims::VACANCY) {
+            self.closing = true;
+            if event.terms.is_following {
+                // The gateway needs reports until there is a lead, whatever the client acknowledges meanwhile.
+                self.horizon.advance(notice.evidence.checkpoint.position);
+            }
+        }
         if was_closed { out.discard(Reason::Noted) } else { self.refresh(event, out) }
     }
 

@@ -169,7 +169,9 @@ impl World {
         self.note(|| format!("gw{gateway} to client: {segment}"));
         if !segment.tcp.rst {
             self.observer.sent_to_client(self.agenda.now, gateway, &segment, &self.members(gateway))?;
-        } else if !self.client.app.is_done() {
+        } else if !self.client.app.is_done()
+            || self.gateways[gateway].machine.counted(Reason::ResetUnwitnessed) != 0
+        {
             return self.judge_reset(gateway);
         }
         frame[..6].copy_from_slice(&CLIENT_MAC);

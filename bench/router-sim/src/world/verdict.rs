@@ -56,7 +56,7 @@ impl World {
         Ok(())
     }
 
-    /// Ends the run at a RST to a client that is not done, if that had good cause.
+    /// Ends the run at a RST to the client, if that had good cause.
     pub(super) fn judge_reset(&mut self, gateway: usize) -> Result<(), String> {
         let counted = |reason| self.gateways[gateway].machine.counted(reason) != 0;
         let buffer = |replica: usize| self.plan.replicas[replica].send_buffer;
