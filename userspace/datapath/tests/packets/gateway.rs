@@ -99,7 +99,7 @@ fn a_connection_is_learned_with_no_reset_and_without_the_replica_that_missed_dat
         let confirmation =
             Tcp::new(PSH, S, plus(C, 5010), 100).tag(tag(2, 1, true) | 1 << 12).stamp(5001, 102);
         let sent = gateway.replica_sends(1, &confirmation.note(REPORT, PROVEN, [1, S - 1, S, 0], (500, 7)));
-        gateway.assert_to_client(sent, &Tcp::new(ACK, S, plus(C, 5010), 100).stamp(5001, 102));
+        gateway.assert_to_client(sent, &Tcp::new(ACK, S, plus(C, 5010), 100).stamp(5002, 102));
         assert_eq!(gateway.maps.counters.get(Reason::Reset), 0);
     });
 }
