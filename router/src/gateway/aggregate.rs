@@ -91,6 +91,7 @@ impl Flow {
         };
         segment.note.says(Facts::PROBE)
             || (has_more && self.client.window == 0)
+            || self.comparison.wants_resend
             || self.must_probe_client(event)
     }
 

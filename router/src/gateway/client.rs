@@ -106,6 +106,9 @@ impl Flow {
         self.review(event, out);
         self.passed_window = self.window_to_pass(event);
         out.segment.window = self.passed_window;
+        if self.comparison.wants_resend {
+            self.provoke_resend(event, out);
+        }
         self.fan_out(event, out, Reason::ToReplicas);
     }
 

@@ -39,8 +39,10 @@ pub(super) struct Comparison {
     pub is_vacant: bool,
     /// Followers are to run up to the witness now.
     pub is_seeking: bool,
-    /// A takeover has probably lost what the lead had in flight.
+    /// A takeover has probably lost what the lead had in flight, so a follower is to take over and send it.
     pub wants_relief: bool,
+    /// The same, with too much for a follower to write. The lead is to resend it, once the client has said what it has.
+    pub wants_resend: bool,
     /// The lead has not given this gateway its checkpoint, so the client may have more than `witness` covers.
     pub is_unwitnessed: bool,
     /// Meanwhile: the client has been asked what it has, and has shown no gap.

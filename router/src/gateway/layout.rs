@@ -38,8 +38,8 @@ fn flows() {
     assert_layout!(Comparison, 48:
         witness 0..16, input_end 16..20, named_in 20..24, progress_at 24..28, lead 28..29, author 29..30,
         undigested 30..31, partial 31..32, tainted 32..33, open 33..34, is_on 34..35, is_vacant 35..36,
-        is_seeking 36..37, wants_relief 37..38, is_unwitnessed 38..39, is_probed 39..40, is_gapless 40..41,
-        holds_fin 41..42
+        is_seeking 36..37, wants_relief 37..38, wants_resend 38..39, is_unwitnessed 39..40, is_probed 40..41,
+        is_gapless 41..42, holds_fin 42..43
     );
     assert_layout!(Member, 56:
         ack 0..4, edge 4..8, sent 8..12, stalled_ms 12..16, sack 16..44, verified 44..48, laps 48..49,

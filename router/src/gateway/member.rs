@@ -318,7 +318,7 @@ impl Flow {
             needy |= self.members - open - self.finished;
         }
         if note.says(Facts::ASKING) {
-            let inquired = self.to_inquire_of(event, is_rested);
+            let inquired = self.members_to_ask(event, is_rested);
             out.is_inquiry = !inquired.is_empty();
             needy |= inquired;
         }
@@ -343,7 +343,7 @@ impl Flow {
 
     /// The members to ask whether they are reading, now that another is waiting.
     #[inline(never)]
-    fn to_inquire_of(&self, event: &Event, is_rested: bool) -> Set {
+    fn members_to_ask(&self, event: &Event, is_rested: bool) -> Set {
         let slot = event.segment.tag.slot();
         if event.segment.note.says(Facts::FINISHED) {
             self.members - self.finished

@@ -3,8 +3,11 @@
 use super::decision::{Decision, Event};
 use super::differences;
 use super::flow::{Flow, Phase};
-use crate::wire::{Facts, Flags, NoteKind, Tag};
+use crate::wire::{Block, Body, Facts, Flags, NoteKind, Tag};
 use crate::{MAX_MEMBERS, Reason, Set};
+
+/// The least congestion window that a follower is likely to have, which is BBR's.
+const FOLLOWER_SEGMENTS: u32 = 4;
 
 impl Flow {
     /// The member in `seat`, if there is one.
@@ -141,13 +144,17 @@ impl Flow {
         if (self.backlogged | self.finished).has(self.lead) { Set::NONE } else { self.comparison.tainted }
     }
 
-    /// Promotes a follower if the lead has bytes in flight, which a takeover has probably lost. The lead would wait
-    /// for its retransmission timer, while a follower sends them as soon as its window opens.
+    /// Recovers the lead's bytes in flight, which a takeover has probably lost, without waiting for its timer. A
+    /// follower that is promoted sends them as soon as its window opens.
     #[inline(never)]
     pub(super) fn relieve_lead(&mut self, event: &Event, out: &mut Decision) {
         let is_waiting = !event.is_open_race() && self.member(self.lead).sent.after(self.client.ack);
         if self.is_compared() {
-            self.comparison.wants_relief = is_waiting;
+            // A follower must first write all of them, within its own congestion window.
+            let is_large =
+                self.told.sent.beyond(self.client.ack) > FOLLOWER_SEGMENTS * u32::from(self.agreed.mss);
+            self.comparison.wants_resend = is_large && self.agreed.sack && !self.comparison.is_vacant;
+            self.comparison.wants_relief = is_waiting && !self.comparison.wants_resend;
             return;
         }
         let behind = self.ending_before(self.client.ack);
@@ -157,6 +164,23 @@ impl Flow {
             - Set::only(self.lead);
         if is_waiting && !ready.is_empty() {
             self.promote(ready.first(), event, out);
+        }
+    }
+
+    /// Adds the lead's last segments to the client's first ACK after a takeover, so that the lead takes all before them
+    /// as lost. A receiver may take a SACK back (RFC 2018 section 8), so the lead keeps them, and resends them last.
+    ///
+    /// An older ACK would not do: Linux undoes a recovery that resends what the client has, and waits for its timer.
+    #[inline(never)]
+    pub(super) fn provoke_resend(&mut self, event: &Event, out: &mut Decision) {
+        self.comparison.wants_resend = false;
+        let (mss, end) = (u32::from(self.agreed.mss), self.told.sent);
+        let start = (end - 2 * mss).later(self.client.ack + mss);
+        if event.segment.len == 0 && event.segment.sack.count == 0 && start.before(end) {
+            out.segment.sack.push(Block { start, end });
+            out.body = Body::Replaced;
+        } else {
+            self.comparison.wants_relief = event.segment.sack.count == 0;
         }
     }
 
