@@ -53,3 +53,9 @@ fn an_adoption_that_was_left_half_done_is_not_finished_by_an_evicted_replica() {
 fn a_vacancy_is_filled_although_the_clients_first_answer_is_lost() {
     holdline_router_sim::run_with(9754, Replicas::Equal, false).unwrap_or_else(|failure| panic!("{failure}"));
 }
+
+#[test]
+fn a_client_that_is_probed_after_a_takeover_is_still_acknowledged() {
+    holdline_router_sim::run_with(38_123, Replicas::Equal, false)
+        .unwrap_or_else(|failure| panic!("{failure}"));
+}

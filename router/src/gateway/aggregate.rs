@@ -91,7 +91,8 @@ impl Flow {
         };
         segment.note.says(Facts::PROBE)
             || (has_more && self.client.window == 0)
-            || self.comparison.wants_resend
+            // Only once: a client takes no acknowledgment from a probe.
+            || (self.comparison.wants_resend && !self.comparison.is_probed)
             || self.must_probe_client(event)
     }
 
@@ -123,7 +124,7 @@ impl Flow {
     #[inline(always)]
     pub(super) fn tell_client(&mut self, event: &Event, out: &mut Decision) {
         let (owes_fin, probes) = (self.owes_fin(event), self.probes_client(event));
-        self.comparison.is_probed |= self.must_probe_client(event);
+        self.comparison.is_probed |= self.comparison.wants_resend || self.must_probe_client(event);
         if self.has_ended() {
             (self.told.fin, self.told.sent) = (true, self.member(self.lead).sent);
         }

@@ -45,7 +45,7 @@ pub(super) struct Comparison {
     pub wants_resend: bool,
     /// The lead has not given this gateway its checkpoint, so the client may have more than `witness` covers.
     pub is_unwitnessed: bool,
-    /// Meanwhile: the client has been asked what it has, and has shown no gap.
+    /// In either case: the client has been asked what it has, and has shown no gap.
     pub is_probed: bool,
     pub is_gapless: bool,
     /// Every member has finished, and it is not yet known that the stream ends there.

@@ -153,7 +153,8 @@ impl Flow {
             // A follower must first write all of them, within its own congestion window.
             let is_large =
                 self.told.sent.beyond(self.client.ack) > FOLLOWER_SEGMENTS * u32::from(self.agreed.mss);
-            self.comparison.wants_resend = is_large && self.agreed.sack && !self.comparison.is_vacant;
+            let is_leading = !self.comparison.is_vacant && !self.comparison.is_unwitnessed;
+            self.comparison.wants_resend = is_large && self.agreed.sack && is_leading;
             self.comparison.wants_relief = is_waiting && !self.comparison.wants_resend;
             return;
         }

@@ -204,3 +204,30 @@ fn a_follower_is_not_taken_as_equal_when_comparing_starts_after_two_gibibytes() 
         assert_eq!(gateway.maps.counters.get(Reason::Promoted), 0);
     });
 }
+
+#[test]
+fn a_new_gateway_asks_the_client_and_then_has_the_lead_resend_a_large_flight() {
+    on_each(|gateway| {
+        start_comparing(gateway);
+        let flight = text(20_000);
+        let mut sent = gateway.client_sends(&Tcp::new(ACK, C, S, 500));
+        let end = S.wrapping_add(20_000);
+        // Each member answers the query, and then confirms the new term.
+        for (term, slot) in [(0, 0), (0, 1), (1, 0), (1, 1)] {
+            let (stream, seq) = if slot == 0 { (&flight[..], end) } else { (&[][..], S) };
+            let header = Tcp::new(PSH, seq, C, 100).tag(tag(3, slot, slot == 0) | term << 12 | DIGESTING);
+            let report = header.note(REPORT, PROVEN | SACK_AGREED, [term.into(), S - 1, S, 0], (500, 7));
+            let report = report.evidence(evidence(0, 0, S, stream, stream.len() as u32));
+            sent = gateway.replica_sends(slot.into(), &report);
+        }
+        gateway.assert_to_client(sent, &Tcp::new(ACK, S - 1, C, 100));
+
+        let answer = Tcp::new(ACK, C, S.wrapping_add(3000), 500);
+        let mss = if gateway.client.is_ipv4() { 1460 } else { 1440 };
+        let view = tag(3, 1, false) | 1 << 12;
+        let sent = gateway.client_sends(&answer);
+        gateway.assert_to_replicas(sent, 1, view, answer.clone().sack(end - 2 * mss, end));
+        let sent = gateway.client_sends(&answer);
+        gateway.assert_to_replicas(sent, 1, view, answer);
+    });
+}
