@@ -15,7 +15,7 @@ fn the_first_seeds_pass_and_go_through_every_kind_of_trouble() {
 /// that waits behind bytes to resend, and a follower that is one byte short.
 #[test]
 fn differing_replicas_are_not_spliced_or_left_hanging_in_rare_takeovers() {
-    for seed in [14_152, 15_367, 21_222, 30_487, 31_491, 38_732, 44_840, 79_096, 94_968] {
+    for seed in [14_152, 15_367, 21_222, 28_051, 30_487, 31_491, 38_732, 44_840, 79_096, 94_968] {
         holdline_router_sim::run_with(seed, Replicas::Differing, false)
             .unwrap_or_else(|failure| panic!("{failure}"));
     }

@@ -349,10 +349,20 @@ impl Flow {
             self.members - self.finished
         } else if is_rested && self.member(slot).is_full(self.agreed.mss) {
             self.members - Set::only(slot)
-        } else if is_rested && self.comparison.tainted.has(slot) {
+        } else if is_rested && (self.comparison.tainted.has(slot) || self.has_lead_stopped_resending(event)) {
             Set::only(self.lead)
         } else {
             Set::NONE
         }
+    }
+
+    /// Whether the lead may have lost its socket, and the news of that too. It says so again only if it is asked.
+    #[inline(always)]
+    fn has_lead_stopped_resending(&self, event: &Event) -> bool {
+        self.comparison.is_on
+            && event.segment.tag.slot() != self.lead
+            && event.now.since(self.forwarded_at) > event.stall_ms
+            && self.member(self.lead).sent.after(self.client.ack)
+            && !self.comparison.is_vacant
     }
 }
