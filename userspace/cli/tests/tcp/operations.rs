@@ -94,7 +94,8 @@ fn a_reload_changes_services_and_a_bad_one_changes_nothing() {
     rig.lab.holdline("gw0", &["reload"]).unwrap();
     wait_for("the new service", || rig.states("gw0")[..6].iter().all(|state| state == "up")).unwrap();
     rig.connect_to(moved, |_| {}).finish();
-    assert_eq!(rig.lab.status("gw0").unwrap()["gateway"]["services"][0]["output"], "race");
+    let table = rig.lab.holdline("gw0", &["status"]).unwrap();
+    assert!(table.lines().any(|line| line.starts_with("app ") && line.contains(" race ")), "{table}");
     rig.survive_two_losses(talkers);
     wait_for("the dropped service to go from r2", || !addresses(&rig, "r2").contains("fd00:9::1")).unwrap();
 }
